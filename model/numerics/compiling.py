@@ -1,0 +1,92 @@
+"""Compile kernels once for each install.
+
+numba's own cache misses a change to a function called from another file, fails in a read-only
+install and races on a shared disk. So the cache lives outside the package, in a folder named by a
+hash of the source, and is filled under a lock.
+"""
+
+import functools
+import hashlib
+import os
+import platform
+import sys
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import numba
+import platformdirs
+from filelock import FileLock
+from llvmlite import binding
+
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+_MODELS = Path(__file__).parent.parent
+# Infinities mark infeasible choices, and sums keep their order, so `nnan`, `ninf` and `reassoc`
+# stay off.
+_FAST_MATH = {"nsz", "arcp", "contract"}
+
+
+def kernel(function: Function) -> Function:
+    """Compile a function with numba. It releases the GIL, so a worker keeps its heartbeat."""
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(_cache_folder(_package_of(function)))
+    try:
+        options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+        return cast(Function, numba.njit(cache=True, **options)(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
+
+
+def inlined(function: Function) -> Function:
+    """A small function that LLVM copies into its caller, so that loops over it vectorise."""
+    options = {"forceinline": True, "error_model": "numpy", "fastmath": _FAST_MATH}
+    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+
+
+def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[], None]:
+    """A model's `prepare`: runs `warm_up`, which calls every kernel, unless the cache is full."""
+
+    @functools.cache
+    def prepare() -> None:
+        folder = _cache_folder(_package_of(warm_up))
+        done = folder / f"{model_name}.compiled"
+        if done.exists():
+            return
+        with FileLock(folder / "compiling.lock"):
+            if not done.exists():
+                print(f"Compiling {model_name}, once for this install...", file=sys.stderr)
+                warm_up()
+                done.touch()
+
+    return prepare
+
+
+def _package_of(function: Callable[..., Any]) -> str:
+    """The folder under `model/`. A kernel calls only kernels from there and from `numerics/`."""
+    return function.__module__.removeprefix("citysweep.model.").split(".")[0]
+
+
+@functools.cache
+def _cache_folder(package: str) -> Path:
+    digest = hashlib.sha256()
+    machine = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
+    digest.update(repr((numba.__version__, platform.python_version(), machine)).encode())
+    digest.update(os.fsencode(_MODELS))
+    for folder in ("numerics", package):
+        for path in sorted((_MODELS / folder).glob("*.py")):
+            source = path.read_bytes()
+            if b"@kernel" in source or b"@inlined" in source or b"NamedTuple" in source:
+                digest.update(source)
+    digest.update(Path(__file__).read_bytes())
+    name = f"{package}-{digest.hexdigest()[:16]}"
+    root = os.environ.get("CITYSWEEP_CACHE") or platformdirs.user_cache_dir("citysweep")
+    try:
+        cache = Path(root, name)
+        cache.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=cache).close()
+    except OSError:
+        # A private folder, because numba unpickles what it finds in its cache.
+        return Path(tempfile.mkdtemp(prefix="citysweep-"))
+    return cache

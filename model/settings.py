@@ -1,0 +1,78 @@
+"""From a preset, a policy and a user's changes to the values of a point and of its baseline."""
+
+from collections.abc import Iterable
+
+from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.parameters import REQUIRED, Parameter, Slot, Value
+from citysweep.model.protocol import Model, Values
+
+
+def slot_of(model: Model, name: str) -> Slot:
+    if name in model.parameters:
+        return model.parameters[name]
+    if model.takes_any_parameter:
+        return Slot(name, None, REQUIRED, Parameter())
+    raise unknown_name("parameter", name, model.parameters, f"of {model.name}")
+
+
+def checked(model: Model, values: Values) -> dict[str, Value]:
+    return {name: slot_of(model, name).checked(value) for name, value in values.items()}
+
+
+def preset_values(model: Model, preset: str | Values | None = None) -> dict[str, Value]:
+    """The signature's defaults under a preset: a name, the values themselves, or the default."""
+    if preset is None:
+        preset = model.default_preset or {}
+    if isinstance(preset, str):
+        if preset not in model.presets:
+            raise unknown_name("preset", preset, model.presets, f"of {model.name}")
+        preset = model.presets[preset]
+    defaults = {n: s.default for n, s in model.parameters.items() if s.default is not REQUIRED}
+    return defaults | checked(model, preset)
+
+
+def policy_changes(model: Model, policy: str | None, preset: Values) -> dict[str, Value]:
+    if policy is None:
+        return {}
+    if policy not in model.policies:
+        raise unknown_name("policy", policy, model.policies, f"of {model.name}")
+    changes = model.policies[policy]
+    return checked(model, changes(preset) if callable(changes) else changes)
+
+
+def point_values(
+    model: Model, preset: Values, policy: str | None = None, changes: Values | None = None
+) -> dict[str, Value]:
+    """Every parameter of a point: `changes` over the policy's over the preset's values."""
+    values = {**preset, **policy_changes(model, policy, preset), **checked(model, changes or {})}
+    missing = [name for name in model.parameters if name not in values]
+    if missing:
+        raise InputError(f"{model.name} has no default for {', '.join(missing)}; give a value")
+    if model.check is not None:
+        model.check(values)
+    return values
+
+
+def baseline_values(model: Model, preset: Values, point: Values) -> dict[str, Value]:
+    """The point's structural parameters, with every policy parameter at the preset's value."""
+    return {**point, **{name: preset[name] for name in model.policy_parameters if name in preset}}
+
+
+def baseline_is_needed(model: Model, point: Values, outputs: frozenset[str] | None) -> bool:
+    compared = model.compared_outputs
+    if compared and (outputs is None or not compared.isdisjoint(outputs)):
+        return True
+    return model.needs_baseline(point) if callable(model.needs_baseline) else model.needs_baseline
+
+
+def wanted_outputs(model: Model, names: Iterable[str] | None) -> frozenset[str] | None:
+    """The outputs asked for. Those of a model that declares none can be checked only by solving."""
+    if names is None:
+        return None
+    wanted = [names] if isinstance(names, str) else list(names)
+    if not wanted:
+        raise InputError("outputs is empty; name some, or leave it out for all")
+    for name in wanted:
+        if model.outputs and name not in model.outputs:
+            raise unknown_name("output", name, model.outputs, f"of {model.name}")
+    return frozenset(wanted)
