@@ -1,0 +1,167 @@
+"""What travels to a worker and back. Both are columns, so that a point costs microseconds."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from enum import IntEnum
+from itertools import islice
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.model.evaluation import Evaluated
+from citysweep.model.parameters import Value
+from citysweep.model.protocol import Array, Output, Solved, Values
+
+CHAIN_MEMORY = 4
+MOST_OUTPUT_NUMBERS = 10_000_000
+
+Column = Sequence[Value] | NDArray[Any]
+
+
+class Status(IntEnum):
+    PENDING = 0
+    OK = 1
+    NO_EQUILIBRIUM = 2
+    FAILED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Batch:
+    """Points that one task solves in order: `shared` values under one row of `columns` each.
+
+    Every point starts from `neighbours`. In a `chain`, each ok point that has a state joins them
+    at the front, and the latest `CHAIN_MEMORY` are kept. `baselines` has one entry for each point.
+    Only the `outputs` named come back, unless `keep_all_outputs`, as a baseline needs.
+    `tag` is the caller's own, and stays with the caller.
+    """
+
+    shared: Values
+    columns: Mapping[str, Column] = field(default_factory=dict)
+    chain: bool = False
+    neighbours: tuple[Solved, ...] = ()
+    baselines: Sequence[Solved | None] | None = None
+    outputs: frozenset[str] | None = None
+    keep_all_outputs: bool = False
+    tag: Any = None
+
+    def __post_init__(self) -> None:
+        lengths = {len(column) for column in self.columns.values()}
+        if len(lengths) > 1 or (self.baselines is not None and len(self.baselines) != len(self)):
+            raise ValueError("a batch's columns and baselines must be of one length")
+
+    def __len__(self) -> int:
+        """With no columns, a batch is the one point `shared`."""
+        return len(next(iter(self.columns.values()))) if self.columns else 1
+
+    def point(self, row: int) -> dict[str, Value]:
+        changes = {name: _plain(column[row : row + 1])[0] for name, column in self.columns.items()}
+        return {**self.shared, **changes}
+
+    def points(self) -> Iterator[dict[str, Value]]:
+        shared, names = dict(self.shared), list(self.columns)
+        for row in zip(*map(_plain, self.columns.values()), strict=True) if names else [()]:
+            point = shared.copy()
+            point.update(zip(names, row))  # noqa: B905, `strict` would double the cost
+            yield point
+
+    def after(self, done: "Results") -> "Batch":
+        """The points that follow the first ones, `done`, each starting where it would have."""
+        neighbours = self.neighbours
+        if self.chain and done.states:
+            latest = islice(reversed(done.states.items()), CHAIN_MEMORY)
+            solved = tuple(Solved(self.point(row), state=state) for row, state in latest)
+            neighbours = (solved + neighbours)[:CHAIN_MEMORY]
+        return replace(
+            self,
+            columns={name: column[len(done) :] for name, column in self.columns.items()},
+            neighbours=neighbours,
+            baselines=None if self.baselines is None else self.baselines[len(done) :],
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Block:
+    """Ok points whose outputs agree in names, shapes and labels, stacked along a first axis.
+
+    A sound model gives one block. Which of several is the right one is for the caller to say.
+    """
+
+    rows: NDArray[np.intp]
+    outputs: Mapping[str, Array]
+    described: Mapping[str, Output]
+    coords: Mapping[str, list[Any]]
+
+    def is_like(self, other: "Block") -> bool:
+        mine, theirs = ({n: a.shape[1:] for n, a in b.outputs.items()} for b in (self, other))
+        return (mine, self.described, self.coords) == (theirs, other.described, other.coords)
+
+
+@dataclass(frozen=True, eq=False)
+class Results:
+    """What became of the points of `batch` from `start` on. Rows count from `start`.
+
+    `messages` has every point that is not ok, and `tracebacks` the first few that raised.
+    `seconds` is the time spent solving them all.
+    """
+
+    status: NDArray[np.int8]
+    blocks: Sequence[Block] = ()
+    messages: Mapping[int, str] = field(default_factory=dict)
+    tracebacks: Mapping[int, str] = field(default_factory=dict)
+    states: Mapping[int, Array] = field(default_factory=dict)
+    seconds: float = 0.0
+    batch: Batch = field(default_factory=lambda: Batch({}))
+    start: int = 0
+
+    def __len__(self) -> int:
+        return len(self.status)
+
+    @property
+    def ends_batch(self) -> bool:
+        return self.start + len(self) == len(self.batch)
+
+    def solved(self, row: int) -> Evaluated:
+        """One ok point, as `evaluate` returned it."""
+        for block in self.blocks:
+            at = int(np.searchsorted(block.rows, row))
+            if at < len(block.rows) and block.rows[at] == row:
+                outputs = {
+                    name: float(stack[at]) if stack.ndim == 1 else stack[at].copy()
+                    for name, stack in block.outputs.items()
+                }
+                point, state = self.batch.point(self.start + row), self.states.get(row)
+                return Evaluated(point, outputs, state, block.described, block.coords)
+        raise LookupError(f"the point in row {row} is not ok")
+
+
+def joined(pieces: Sequence[Results]) -> Results:
+    """The results of consecutive points as one."""
+    if len(pieces) == 1:
+        return pieces[0]
+    alike: list[list[Block]] = []
+    messages, tracebacks, states, offset = {}, {}, {}, 0
+    for piece in pieces:
+        messages.update({offset + row: text for row, text in piece.messages.items()})
+        tracebacks.update({offset + row: text for row, text in piece.tracebacks.items()})
+        states.update({offset + row: state for row, state in piece.states.items()})
+        for block in piece.blocks:
+            group = next((group for group in alike if group[0].is_like(block)), [])
+            if not group:
+                alike.append(group)
+            group.append(replace(block, rows=block.rows + offset))
+        offset += len(piece)
+    status = np.concatenate([piece.status for piece in pieces])
+    seconds = sum(piece.seconds for piece in pieces)
+    return Results(status, list(map(_stacked, alike)), messages, tracebacks, states, seconds)
+
+
+def _stacked(blocks: Sequence[Block]) -> Block:
+    first = blocks[0]
+    outputs = {name: np.concatenate([b.outputs[name] for b in blocks]) for name in first.outputs}
+    return replace(first, rows=np.concatenate([b.rows for b in blocks]), outputs=outputs)
+
+
+def _plain(column: Column) -> Sequence[Value]:
+    values: Sequence[Value] = column.tolist() if isinstance(column, np.ndarray) else column
+    return values
