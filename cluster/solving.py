@@ -31,13 +31,14 @@ def solve_in_pieces(
     *,
     piece_seconds: float = math.inf,
     stop_after: float = math.inf,
+    through_row: int = 0,
     doomed: Mapping[int, str] | None = None,
     on_row: Callable[[int], object] = int,
 ) -> Iterator[Results]:
     """Solve the points in order, and hand over what is done every `piece_seconds`.
 
-    No point is begun after `stop_after` seconds. The rows in `doomed` fail with the reason given,
-    untried. `on_row` hears of each point before it is begun.
+    No point past `through_row` is begun after `stop_after` seconds. The rows in `doomed` fail with
+    the reason given, untried. `on_row` hears of each point before it is begun.
     """
     context = Context(batch.neighbours, None, batch.outputs)
     baselines, check, last_row = batch.baselines, model.check, len(batch) - 1
@@ -62,7 +63,7 @@ def solve_in_pieces(
                     neighbours = (Solved(point, state=solved.state), *context.neighbours)
                     context = Context(neighbours[:CHAIN_MEMORY], context.baseline, batch.outputs)
         now = time.perf_counter()
-        is_over = row == last_row or now - began >= stop_after
+        is_over = row == last_row or (now - began >= stop_after and row >= through_row)
         if is_over or now - piece.began >= piece_seconds:
             yield piece.results(now - piece.began)
             if is_over:

@@ -1,0 +1,92 @@
+"""Start a Python process that cannot outlive this one."""
+
+import fcntl
+import os
+import signal
+import subprocess
+import sys
+import threading
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+
+_ONE_THREAD = dict.fromkeys(
+    (
+        "MKL_NUM_THREADS",
+        "NUMBA_NUM_THREADS",
+        "NUMEXPR_NUM_THREADS",
+        "OMP_NUM_THREADS",
+        "OPENBLAS_NUM_THREADS",
+        "VECLIB_MAXIMUM_THREADS",
+    ),
+    "1",
+)
+_STANDARD_ERROR = 2
+
+
+class Child:
+    """Runs `module` as a program, whose first argument is its lifeline.
+
+    The lifeline is a pipe that only this process can write to, so it closes however we die. The
+    child has a session of its own, so Ctrl-C reaches us alone, and it never imports `__main__`.
+    """
+
+    def __init__(
+        self,
+        module: str,
+        arguments: Sequence[object] = (),
+        files: Sequence[int] = (),
+        environment: Mapping[str, str] | None = None,
+    ) -> None:
+        theirs, ours = os.pipe()
+        self._lifeline = os.fdopen(ours, "wb")
+        # A fixed hash seed, or a sum over a set would differ from one process to the next.
+        ours_too = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": "0"}
+        try:
+            self.process = subprocess.Popen(
+                [sys.executable, "-Pu", "-m", module, *map(str, (theirs, *files, *arguments))],
+                stdin=subprocess.DEVNULL,
+                stdout=_STANDARD_ERROR,
+                pass_fds=(theirs, *files),
+                env={**os.environ, **_ONE_THREAD, **ours_too, **(environment or {})},
+                start_new_session=True,
+            )
+        finally:
+            os.close(theirs)
+
+    @property
+    def has_ended(self) -> bool:
+        return self.process.poll() is not None
+
+    def ask_to_end(self) -> None:
+        self._lifeline.close()
+
+    def end(self, grace_seconds: float = 0.0) -> int:
+        """Kill the child and whatever it started, unless it ends in time. Gives its exit code."""
+        with suppress(subprocess.TimeoutExpired):
+            self.process.wait(grace_seconds)
+        if not self.has_ended:
+            with suppress(ProcessLookupError, PermissionError):
+                os.killpg(self.process.pid, signal.SIGKILL)
+        self.ask_to_end()
+        return self.process.wait()
+
+
+def end_with_parent(lifeline: int, tidy_up: Callable[[], None] | None = None) -> None:
+    """In a `Child`: end, with whatever we started, when the lifeline closes."""
+    os.set_inheritable(lifeline, False)
+    if tidy_up is None and sys.platform == "linux":
+        # The kernel sends this itself, so it works while compiled code holds the GIL.
+        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+        with suppress(OSError):
+            fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+
+    def watch() -> None:
+        os.read(lifeline, 1)
+        try:
+            if tidy_up is not None:
+                tidy_up()
+        finally:
+            os.killpg(os.getpid(), signal.SIGKILL)
+
+    threading.Thread(target=watch, daemon=True).start()

@@ -1,0 +1,240 @@
+"""Send a model to workers that cannot see the user's files.
+
+What is installed travels by name, so compiled kernels come from the worker's own cache. The user's
+code travels by value, as it stands in memory, with the source of the user's modules beside it for
+imports that happen only when it runs.
+"""
+
+import dis
+import functools
+import hashlib
+import importlib
+import importlib.abc
+import importlib.util
+import io
+import linecache
+import pickle
+import site
+import sys
+import sysconfig
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from importlib.machinery import ModuleSpec
+from pathlib import Path
+from types import CodeType, FunctionType, ModuleType
+from typing import Any, NamedTuple
+
+import cloudpickle
+
+from citysweep.model.errors import InputError
+from citysweep.model.loading import BUILT_IN
+from citysweep.model.protocol import Model
+
+_CACHED_FUNCTION = type(functools.cache(int))
+_INSTALLED = tuple(
+    f"{folder}/"
+    for folder in (
+        *(sysconfig.get_path(kind) for kind in ("stdlib", "platstdlib", "purelib", "platlib")),
+        *site.getsitepackages(),
+        site.getusersitepackages(),
+    )
+)
+
+
+class Source(NamedTuple):
+    path: str
+    text: bytes
+
+
+@dataclass(frozen=True)
+class Shipment:
+    pickled: bytes
+    sources: Mapping[str, Source]
+    folders: tuple[str, ...]
+    revision: int
+
+
+def packed(model: Model) -> tuple[str, bytes]:
+    """The model as a pickled `Shipment`, and a name that changes whenever that does."""
+    try:
+        try:
+            with _users_modules_by_value():
+                pickled, imported = _pickled(model, by_value=True)
+        except Exception:
+            # A lock or a loaded library among a module's globals: run its source there instead.
+            pickled, imported = _pickled(model, by_value=False)
+    except Exception as error:
+        raise InputError(
+            f"{model.name} cannot be sent to workers ({error}); define it in a file of its own"
+        ) from error
+    # Compiled extensions cannot travel, but a shared disk has them where the user does.
+    folders = tuple(str(Path(f).absolute()) for f in sys.path if not f"{f}/".startswith(_INSTALLED))
+    shipment = pickle.dumps(Shipment(pickled, _sources(imported), folders, model.revision))
+    return hashlib.sha256(shipment).hexdigest(), shipment
+
+
+class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
+    """Imports the user's modules from their shipped source, in a solver process."""
+
+    def __init__(self) -> None:
+        self._sources: dict[str, Source] = {}
+
+    def conflict_with(self, shipment: Shipment) -> bool:
+        """Whether this process has already imported another module of the same name."""
+        return any(
+            name in sys.modules and self._sources.get(name) != source
+            for name, source in shipment.sources.items()
+        )
+
+    def unpack(self, shipment: Shipment) -> Model:
+        if self not in sys.meta_path:
+            sys.meta_path.insert(0, self)
+        sys.path.extend(folder for folder in shipment.folders if folder not in sys.path)
+        self._sources.update(shipment.sources)
+        for path, text in shipment.sources.values():
+            lines = text.decode(errors="replace").splitlines(keepends=True)
+            linecache.cache[path] = (len(text), None, lines, path)
+        model: Model = pickle.loads(shipment.pickled)
+        return model
+
+    def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
+        if name not in self._sources:
+            return None
+        file = Path(self._sources[name].path)
+        folders = [str(file.parent)] if file.name == "__init__.py" else None
+        return importlib.util.spec_from_file_location(
+            name, file, loader=self, submodule_search_locations=folders
+        )
+
+    def exec_module(self, module: ModuleType) -> None:
+        path, text = self._sources[module.__name__]
+        exec(compile(text, path, "exec"), vars(module))
+
+
+class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Notes which modules the pickled code may import."""
+
+    def __init__(self, file: io.BytesIO, by_value: bool) -> None:
+        super().__init__(file)
+        self.imported: set[str] = set()
+        self._by_value = by_value
+
+    def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, ModuleType):
+            self.imported.add(value.__name__)
+        elif isinstance(value, FunctionType | type):
+            self.imported.add(value.__module__)
+            if isinstance(value, FunctionType):
+                self.imported.update(_imports_in(value.__code__))
+        elif isinstance(value, Model | _CACHED_FUNCTION) or _is_compiled(value):
+            if home := self._home_of(value):
+                self.imported.add(home[0])
+                return _named, home
+            if isinstance(value, _CACHED_FUNCTION):
+                return _cached, (value.__wrapped__, value.cache_parameters())
+        return super().reducer_override(value)
+
+    def _home_of(self, value: Any) -> tuple[str, str] | None:
+        """The module and name under which a worker can import this very object."""
+        function = value.function if isinstance(value, Model) else value
+        built_in = [reference.partition(":")[0] for reference in BUILT_IN.values()]
+        for home in (getattr(function, "__module__", ""), *built_in):
+            module = sys.modules.get(home)
+            if not _file_of(module) or home == "__main__":
+                continue
+            if self._by_value and _is_users(home, _file_of(module)):
+                continue
+            for name, found in vars(module).items():
+                if found is value:
+                    return home, name
+        return None
+
+
+def _pickled(model: Model, by_value: bool) -> tuple[bytes, set[str]]:
+    file = io.BytesIO()
+    pickler = _Pickler(file, by_value)
+    pickler.dump(model)
+    return file.getvalue(), pickler.imported
+
+
+def _named(module: str, name: str) -> Any:
+    return getattr(importlib.import_module(module), name)
+
+
+def _cached(function: Any, options: dict[str, Any]) -> Any:
+    return functools.lru_cache(**options)(function)
+
+
+def _is_compiled(value: object) -> bool:
+    return type(value).__module__.startswith("numba.") and hasattr(value, "py_func")
+
+
+def _file_of(module: ModuleType | None) -> str:
+    # Not `getattr`, which would wake a module that loads lazily.
+    return (vars(module).get("__file__") or "") if isinstance(module, ModuleType) else ""
+
+
+def _is_users(name: str, file: str) -> bool:
+    is_ours = name.partition(".")[0] in ("citysweep", "__main__", "__mp_main__")
+    is_installed = file.startswith(_INSTALLED) or "-packages/" in file
+    return file.endswith(".py") and not is_ours and not is_installed
+
+
+@contextmanager
+def _users_modules_by_value() -> Iterator[None]:
+    already = cloudpickle.list_registry_pickle_by_value()
+    modules = [
+        module
+        for name, module in list(sys.modules.items())
+        if _is_users(name, _file_of(module)) and module.__name__ == name and name not in already
+    ]
+    for module in modules:
+        cloudpickle.register_pickle_by_value(module)
+    try:
+        yield
+    finally:
+        for module in modules:
+            cloudpickle.unregister_pickle_by_value(module)
+
+
+def _imports_in(code: CodeType) -> Iterator[str]:
+    for instruction in dis.get_instructions(code):
+        if instruction.opname == "IMPORT_NAME":
+            yield instruction.argval
+        elif isinstance(instruction.argval, CodeType):
+            yield from _imports_in(instruction.argval)
+
+
+def _sources(names: Iterable[str]) -> dict[str, Source]:
+    """The user's modules among `names`, and those that they import, with their whole packages."""
+    sources: dict[str, Source] = {}
+    waiting, seen = list(names), set()
+    while waiting:
+        top = (waiting.pop() or "").partition(".")[0]
+        if not top or top in seen:
+            continue
+        seen.add(top)
+        for name, path in _files_under(top):
+            with suppress(OSError, SyntaxError, ValueError):
+                sources[name] = Source(str(path), path.read_bytes())
+                waiting.extend(_imports_in(compile(sources[name].text, path, "exec")))
+    return dict(sorted(sources.items()))
+
+
+def _files_under(top: str) -> Iterator[tuple[str, Path]]:
+    if top in sys.modules:
+        file = _file_of(sys.modules[top])
+    else:
+        spec = importlib.util.find_spec(top)
+        file = (spec and spec.origin) or ""
+    if not _is_users(top, file):
+        return
+    root = Path(file)
+    if root.name != "__init__.py":
+        yield top, root
+        return
+    for path in root.parent.rglob("*.py"):
+        parts = path.relative_to(root.parent).with_suffix("").parts
+        if all(part.isidentifier() for part in parts):
+            yield ".".join((top, *parts)).removesuffix(".__init__"), path

@@ -1,0 +1,113 @@
+"""The solver process: the only place on a worker where a model's code runs.
+
+Its worker can therefore time it, weigh it and kill it, whatever the model is doing.
+"""
+
+import functools
+import mmap
+import os
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from citysweep.cluster.batches import Batch, joined
+from citysweep.cluster.processes import end_with_parent
+from citysweep.cluster.shipping import ShippedModules
+from citysweep.cluster.solving import reason_for, solve_in_pieces
+from citysweep.model.protocol import Model
+
+NO_ROW = -1
+# A crash costs this much finished work.
+_HAND_OVER_SECONDS = 0.2
+
+
+@dataclass
+class Order:
+    """A model to load and, if there is one, a pickled batch to carry on with.
+
+    The answers are `("piece", rows, pickled Results)`, then one of `("done",)`, `("unfit", why)`,
+    and `("stale",)` where only a fresh process can load the model. Rows count from the batch's start.
+    """
+
+    model_key: str
+    shipment: bytes
+    batch: bytes | None = None
+    stop_after: float = float("inf")
+    pieces: list[bytes] = field(default_factory=list)
+    doomed: dict[int, str] = field(default_factory=dict)
+    through_row: int = 0
+
+
+class _Solver:
+    def __init__(self, current_row: memoryview) -> None:
+        self._current_row = current_row
+        self._modules = ShippedModules()
+        self._model: Model | None = None
+        self._model_key = self._prepared_key = ""
+
+    def answers(self, order: Order) -> Iterator[tuple[Any, ...]]:
+        try:
+            if refusal := self._load(order):
+                yield refusal
+                return
+            if order.batch is not None:
+                yield from self._solve(order, pickle.loads(order.batch))
+        except Exception as error:
+            yield "unfit", f"cannot run the model ({reason_for(error)})"
+        else:
+            yield ("done",)
+
+    def _load(self, order: Order) -> tuple[str, ...] | None:
+        if order.model_key == self._model_key:
+            return None
+        shipment = pickle.loads(order.shipment)
+        if self._model_key and self._modules.conflict_with(shipment):
+            return ("stale",)
+        model = self._modules.unpack(shipment)
+        if model.revision != shipment.revision:
+            return "unfit", f"has revision {model.revision} of the model, not {shipment.revision}"
+        self._model, self._model_key, self._prepared_key = model, order.model_key, ""
+        return None
+
+    def _solve(self, order: Order, batch: Batch) -> Iterator[tuple[Any, ...]]:
+        assert self._model is not None
+        if self._model.prepare is not None and self._prepared_key != order.model_key:
+            self._model.prepare()
+            self._prepared_key = order.model_key
+        start = 0
+        if order.pieces:
+            done = joined([pickle.loads(piece) for piece in order.pieces])
+            batch, start = batch.after(done), len(done)
+        for piece in solve_in_pieces(
+            self._model,
+            batch,
+            piece_seconds=_HAND_OVER_SECONDS,
+            stop_after=order.stop_after,
+            through_row=order.through_row - start,
+            doomed={row - start: reason for row, reason in order.doomed.items()},
+            on_row=functools.partial(self._current_row.__setitem__, 0),
+        ):
+            self._current_row[0] = NO_ROW
+            yield "piece", len(piece), pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+
+
+def main(lifeline: int, socket: int, shared_file: int) -> None:
+    end_with_parent(lifeline)
+    os.set_inheritable(socket, False)
+    # If the machine runs out of memory first, the kernel should pick us and spare the worker.
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    solver = _Solver(memoryview(mmap.mmap(shared_file, 8)).cast("q"))
+    with Connection(socket) as worker, suppress(EOFError, ConnectionError):
+        while True:
+            for answer in solver.answers(worker.recv()):
+                worker.send(answer)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))
