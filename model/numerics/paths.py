@@ -1,0 +1,200 @@
+"""Find the path of prices that clears every market in every period.
+
+A path is an array of periods by unknowns, and so are its market errors. One evaluation of the
+errors is a backward and a forward sweep over all periods, so a true Jacobian is out of reach. But
+an economy near a steady state answers a price in one period much as it answers it in the next. One
+bump for each unknown therefore gives a rough Jacobian, which Broyden's updates then refine.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from citysweep.model.errors import NoEquilibrium, NotConverged
+from citysweep.model.protocol import Array
+
+MarketErrors = Callable[[Array], Array]
+JacobianAt = Callable[[MarketErrors, Array, Array], Array]
+"""`(market_errors, path, its errors)` to a Jacobian, as `toeplitz_jacobian` gives it."""
+
+# The Jacobian is taken again after this many steps that fail to cut the error by a fifth.
+_PATIENCE = 8
+_PROGRESS = 0.8
+# Broyden's errors do not fall at every step, so a step need only beat the worst of the last few.
+_MEMORY = 4
+
+
+@dataclass(frozen=True)
+class SolvedPath:
+    """`path` is the last one that was evaluated. `jacobian` is None if the guess was a solution."""
+
+    path: Array
+    errors: Array
+    jacobian: Array | None
+    evaluations: int
+
+
+def toeplitz_jacobian(
+    market_errors: MarketErrors,
+    path: Array,
+    errors: Array,
+    *,
+    bump: float = 1e-4,
+    exact_periods: int = 1,
+) -> Array:
+    """A rough Jacobian of `errors.ravel()` in `path.ravel()`.
+
+    The response to each unknown in the middle period is shifted to the other periods. The first
+    `exact_periods` get bumps of their own, because nobody foresees them and they revalue what is
+    already owned. It costs `1 + exact_periods` evaluations for each unknown.
+    """
+    periods, unknowns = path.shape
+    middle = periods // 2
+
+    def response(period: int, unknown: int) -> Array:
+        bumped = path.copy()
+        bumped[period, unknown] += bump
+        return (market_errors(bumped) - errors) / bump
+
+    jacobian = np.zeros((periods, unknowns, periods, unknowns))
+    for unknown in range(unknowns):
+        if exact_periods < periods:
+            padded = np.pad(response(middle, unknown), ((periods, periods), (0, 0)))
+        for period in range(periods):
+            if period < exact_periods:
+                jacobian[:, :, period, unknown] = response(period, unknown)
+            else:
+                first = periods + middle - period
+                jacobian[:, :, period, unknown] = padded[first : first + periods]
+    return jacobian.reshape(path.size, path.size)
+
+
+def solve_path(
+    market_errors: MarketErrors,
+    guess: Array,
+    *,
+    tolerance: float,
+    jacobian: Array | None = None,
+    jacobian_at: JacobianAt = toeplitz_jacobian,
+    longest_step: float = 0.1,
+    most_steps: int = 80,
+) -> SolvedPath:
+    """Drive every error below `tolerance`, or raise `NotConverged`.
+
+    Args:
+        market_errors: Errors of a path, in its shape. Where a path makes no sense it may return
+            NaN, or raise `NoEquilibrium` or `NotConverged`; the step is then shortened.
+        guess: Where to start. Give all unknowns a like scale, such as logs, and all errors too.
+        tolerance: The largest absolute error that counts as cleared.
+        jacobian: One to start from, such as that of a neighbouring path. It is not changed.
+        jacobian_at: Makes a Jacobian at the start if none is given, and whenever progress stalls.
+        longest_step: The most that one step may change any unknown.
+        most_steps: The most evaluations to spend, not counting those of `jacobian_at`.
+    """
+    counted = _Counted(market_errors)
+    path = np.array(guess, dtype=float)
+    errors = counted(path)
+    if not np.isfinite(errors).all():
+        raise NotConverged(f"the transition cannot start from its first guess: {counted.failure}")
+    search = _Search(path, errors, None if jacobian is None else jacobian.copy(), longest_step)
+    for _ in range(most_steps):
+        if np.abs(search.errors).max() <= tolerance:
+            break
+        if search.jacobian is None or search.steps_without_progress >= _PATIENCE:
+            search.restart(jacobian_at(counted, *search.best))
+        search.try_step(counted, tolerance)
+    if np.abs(search.errors).max() > tolerance:
+        worst = np.abs(search.best[1])
+        period, market = np.unravel_index(worst.argmax(), worst.shape)
+        raise NotConverged(
+            f"the transition did not converge in {counted.evaluations} evaluations: market "
+            f"{market} is off by {worst.max():.2g} in period {period}, against {tolerance:g}"
+        )
+    return SolvedPath(search.path, search.errors, search.jacobian, counted.evaluations)
+
+
+class _Counted:
+    """Counts evaluations, and turns a path that makes no sense into NaN."""
+
+    def __init__(self, market_errors: MarketErrors) -> None:
+        self._market_errors = market_errors
+        self.evaluations = 0
+        self.failure = "its errors are not finite"
+
+    def __call__(self, path: Array) -> Array:
+        self.evaluations += 1
+        try:
+            errors = np.array(self._market_errors(path), dtype=float)
+        except (NoEquilibrium, NotConverged) as error:
+            self.failure = str(error)
+            return np.full(path.shape, np.nan)
+        if errors.shape != path.shape:
+            raise ValueError(f"a path of shape {path.shape} gave errors of shape {errors.shape}")
+        return errors
+
+
+class _Search:
+    """Broyden's method inside a radius that shrinks after a bad step and grows after a good one."""
+
+    def __init__(
+        self, path: Array, errors: Array, jacobian: Array | None, longest_step: float
+    ) -> None:
+        self.path, self.errors = self.best = path, errors
+        self.jacobian = jacobian
+        self.longest_step = self.radius = longest_step
+        self.recent_sizes = [_size(errors)]
+        self.size_to_beat = _PROGRESS * _size(errors)
+        self.steps_without_progress = 0
+
+    def restart(self, jacobian: Array) -> None:
+        """Go back to the best path so far, with a new Jacobian."""
+        if not np.isfinite(jacobian).all():
+            raise NotConverged("the transition's errors are not finite beside its best path")
+        self.path, self.errors = self.best
+        self.jacobian = np.array(jacobian, dtype=float)
+        self.radius = min(self.longest_step, 8 * self.radius)
+        self.recent_sizes = [_size(self.errors)]
+        self.steps_without_progress = 0
+
+    def try_step(self, market_errors: MarketErrors, tolerance: float) -> None:
+        assert self.jacobian is not None
+        step = _newton_step(self.jacobian, self.errors.ravel())
+        length = min(self.radius, np.abs(step).max())
+        step *= length / np.abs(step).max()
+        path = self.path + step.reshape(self.path.shape)
+        errors = market_errors(path)
+        self.steps_without_progress += 1
+        if not np.isfinite(errors).all():
+            self.radius = length / 4
+            return
+        surprise = (errors - self.errors).ravel() - self.jacobian @ step
+        self.jacobian += np.outer(surprise, step / (step @ step))
+        if _size(errors) < max(self.recent_sizes) or np.abs(errors).max() <= tolerance:
+            self._accept(path, errors)
+        else:
+            self.radius = length / 2
+
+    def _accept(self, path: Array, errors: Array) -> None:
+        self.path, self.errors = path, errors
+        self.radius = min(self.longest_step, 2 * self.radius)
+        size = _size(errors)
+        self.recent_sizes = [*self.recent_sizes, size][-_MEMORY:]
+        if size < _size(self.best[1]):
+            self.best = path, errors
+        if size < self.size_to_beat:
+            self.size_to_beat, self.steps_without_progress = _PROGRESS * size, 0
+
+
+def _newton_step(jacobian: Array, errors: Array) -> Array:
+    try:
+        step = np.linalg.solve(jacobian, -errors)
+    except np.linalg.LinAlgError:
+        step = np.linalg.lstsq(jacobian, -errors)[0]
+    if not (np.isfinite(step).all() and step.any()):
+        raise NotConverged("the transition's errors do not respond to its prices")
+    return np.asarray(step, dtype=float)
+
+
+def _size(errors: Array) -> float:
+    return float(np.linalg.norm(errors))
