@@ -26,23 +26,38 @@ _MODELS = Path(__file__).parent.parent
 # Infinities mark infeasible choices, and sums keep their order, so `nnan`, `ninf` and `reassoc`
 # stay off.
 _FAST_MATH = {"nsz", "arcp", "contract"}
+_OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
+_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
+_COMPILED_MARKS = (b"@kernel", b"@lean_", b"@inlined", b"NamedTuple")
 
 
 def kernel(function: Function) -> Function:
     """Compile a function with numba. It releases the GIL, so a worker keeps its heartbeat."""
-    users_folder = numba.config.CACHE_DIR
-    numba.config.CACHE_DIR = str(_cache_folder(_package_of(function)))
-    try:
-        options = {"nogil": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    finally:
-        numba.config.CACHE_DIR = users_folder
+    return _cached(function)
+
+
+def lean_kernel(function: Function) -> Function:
+    """A kernel that cannot allocate, and so counts no references to the arrays that it slices."""
+    return _cached(function, _nrt=False)
+
+
+def lean_step(function: Function) -> Function:
+    """A part of a lean kernel. Python cannot call it, which makes it quicker to compile."""
+    return cast(Function, numba.njit(_nrt=False, **_INTERNAL)(function))
 
 
 def inlined(function: Function) -> Function:
     """A small function that LLVM copies into its caller, so that loops over it vectorise."""
-    options = {"forceinline": True, "error_model": "numpy", "fastmath": _FAST_MATH}
-    return cast(Function, numba.njit(no_cpython_wrapper=True, **options)(function))
+    return cast(Function, numba.njit(forceinline=True, **_INTERNAL)(function))
+
+
+def _cached(function: Function, **options: bool) -> Function:
+    users_folder = numba.config.CACHE_DIR
+    numba.config.CACHE_DIR = str(_cache_folder(_package_of(function)))
+    try:
+        return cast(Function, numba.njit(cache=True, nogil=True, **_OPTIONS, **options)(function))
+    finally:
+        numba.config.CACHE_DIR = users_folder
 
 
 def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[], None]:
@@ -77,7 +92,7 @@ def _cache_folder(package: str) -> Path:
     for folder in ("numerics", package):
         for path in sorted((_MODELS / folder).glob("*.py")):
             source = path.read_bytes()
-            if b"@kernel" in source or b"@inlined" in source or b"NamedTuple" in source:
+            if any(mark in source for mark in _COMPILED_MARKS):
                 digest.update(source)
     digest.update(Path(__file__).read_bytes())
     name = f"{package}-{digest.hexdigest()[:16]}"

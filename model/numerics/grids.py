@@ -1,0 +1,79 @@
+"""A wealth grid that is dense near zero, and value functions interpolated on it."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from citysweep.model.numerics.compiling import inlined, lean_step
+from citysweep.model.numerics.fastmath import clip, log
+from citysweep.model.protocol import Array
+
+
+class WealthGrid(NamedTuple):
+    """Point i is at exp((i · stretch)²) − 1, at the centre of the cell edges[i] to edges[i + 1]."""
+
+    points: Array
+    edges: Array
+    stretch: float
+
+
+def wealth_grid(size: int, top: float) -> WealthGrid:
+    stretch = math.sqrt(math.log1p(top)) / (size - 1)
+    points = np.expm1((np.arange(size) * stretch) ** 2)
+    edges = np.empty(size + 1)
+    edges[0] = -points[1] / 4
+    for i, point in enumerate(points):
+        edges[i + 1] = 2 * point - edges[i]
+    return WealthGrid(points, edges, stretch)
+
+
+@lean_step
+def locate(grid: WealthGrid, wealth: Array, position: Array) -> None:
+    """The index of the point below each wealth, plus the share of the way to the next point."""
+    points = grid.points
+    last = points.size - 2.0
+    for i in range(wealth.size):
+        exact = math.sqrt(log(1 + max(wealth[i], 0.0))) / grid.stretch
+        position[i] = min(exact, last)
+    for i in range(wealth.size):
+        below = np.uint32(position[i])
+        share = (wealth[i] - points[below]) / (points[below + 1] - points[below])
+        position[i] = below + clip(share, 0.0, 1 - 1e-12)
+
+
+@lean_step
+def fit_values(points: Array, values: Array, level: Array, slope: Array) -> None:
+    """Level and slope of −1/V, which is close to linear in wealth, for a monotone cubic."""
+    last = points.size - 1
+    for i in range(points.size):
+        level[i] = -1 / values[i]
+    for i in range(last - 1):
+        left, right = points[i + 1] - points[i], points[i + 2] - points[i + 1]
+        before, after = (level[i + 1] - level[i]) / left, (level[i + 2] - level[i + 1]) / right
+        parabola = (before * right + after * left) / (left + right)
+        slope[i + 1] = max(min(parabola, 3 * min(before, after)), 0.0)
+    slope[0] = max((level[1] - level[0]) / (points[1] - points[0]), 0.0)
+    slope[last] = max((level[last] - level[last - 1]) / (points[last] - points[last - 1]), 0.0)
+
+
+@inlined
+def value_at(points: Array, level: Array, slope: Array, position: float) -> float:
+    """The value between two points, from `fit_values` and `locate`."""
+    below = np.uint32(position)
+    above = below + np.uint32(1)
+    share = position - below
+    width = points[above] - points[below]
+    rise = level[above] - level[below]
+    bend = (1 - share) * (slope[below] * width - rise) - share * (slope[above] * width - rise)
+    value: float = -1 / (level[below] + share * (rise + (1 - share) * bend))
+    return value
+
+
+@inlined
+def deposit(histogram: Array, position: float, mass: float) -> None:
+    """Split mass between two neighbouring points, so that its mean wealth is kept."""
+    below = np.uint32(position)
+    upper = mass * (position - below)
+    histogram[below] += mass - upper
+    histogram[below + np.uint32(1)] += upper

@@ -1,0 +1,90 @@
+"""Solve a small system of equations where every evaluation is costly."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from citysweep.model.errors import NotConverged
+from citysweep.model.protocol import Array
+
+Residual = Callable[[Array], Array]
+
+_GROWTH_ALLOWED = 2.0
+_STEPS_WITHOUT_PROGRESS = 8
+
+
+@dataclass(frozen=True)
+class Root:
+    """`jacobian` is the latest estimate, and a good start for a neighbouring problem."""
+
+    unknowns: Array
+    error: float
+    jacobian: Array
+
+
+def difference_jacobian(residual: Residual, at: Array, errors: Array, step: float) -> Array:
+    bumps = step * np.eye(at.size)
+    return np.column_stack([(residual(at + bump) - errors) / step for bump in bumps])
+
+
+def find_root(
+    residual: Residual,
+    guess: Array,
+    jacobian: Array | Callable[[], Array] | None = None,
+    *,
+    tolerance: float,
+    most_steps: int = 60,
+    largest_step: float = 0.5,
+    difference_step: float = 1e-3,
+) -> Root:
+    """Broyden's method inside a trust region. The last evaluation is always at the root.
+
+    Unknowns should have like scales, such as logs. `jacobian` may be rough, or a function called
+    once the guess has been evaluated; with none, and whenever progress stops, it is taken by
+    differences. A residual that is not finite shortens the step. Raises `NotConverged`.
+    """
+    here, errors = guess.astype(float), residual(guess)
+    if not np.isfinite(errors).all():
+        raise NotConverged("the equations cannot be evaluated at the starting point")
+    if jacobian is None:
+        slopes = difference_jacobian(residual, here, errors, difference_step)
+        errors = residual(here) if _largest(errors) <= tolerance else errors
+    else:
+        slopes = np.array(jacobian() if callable(jacobian) else jacobian, dtype=float)
+    radius, best, idle = largest_step, np.linalg.norm(errors), 0
+    for _ in range(most_steps):
+        if _largest(errors) <= tolerance:
+            break
+        if idle >= _STEPS_WITHOUT_PROGRESS:
+            size = min(difference_step, max(_largest(errors), 1e-5))
+            slopes = difference_jacobian(residual, here, errors, size)
+            radius, best, idle = largest_step / 2, np.linalg.norm(errors), 0
+        step = _newton_step(slopes, errors, radius)
+        trial = residual(here + step)
+        size_after = np.linalg.norm(trial) if np.isfinite(trial).all() else np.inf
+        if size_after < np.inf:
+            slopes += np.outer(trial - errors - slopes @ step, step) / (step @ step)
+        if size_after < _GROWTH_ALLOWED * best or _largest(trial) <= tolerance:
+            here, errors = here + step, trial
+            radius = min(largest_step, 2 * radius)
+        else:
+            radius = _largest(step) / 2
+        idle = 0 if size_after < 0.8 * best else idle + 1
+        best = min(best, size_after)
+    if _largest(errors) > tolerance:
+        raise NotConverged(f"the root finder gave up with a residual of {_largest(errors):.1e}")
+    return Root(here, _largest(errors), slopes)
+
+
+def _newton_step(slopes: Array, errors: Array, radius: float) -> Array:
+    if not np.isfinite(slopes).all():
+        raise NotConverged("the equations cannot be differentiated")
+    step: Array = -np.linalg.lstsq(slopes, errors, rcond=1e-12)[0]
+    if not step.any():
+        raise NotConverged("the equations do not respond to their unknowns")
+    return step * min(1.0, radius / _largest(step))
+
+
+def _largest(values: Array) -> float:
+    return float(np.abs(values).max())
