@@ -3,7 +3,6 @@
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -69,8 +68,8 @@ class Batch:
         """The points that follow the first ones, `done`, each starting where it would have."""
         neighbours = self.neighbours
         if self.chain and done.states:
-            latest = islice(reversed(done.states.items()), CHAIN_MEMORY)
-            solved = tuple(Solved(self.point(row), state=state) for row, state in latest)
+            latest = sorted(done.states, reverse=True)[:CHAIN_MEMORY]
+            solved = tuple(Solved(self.point(row), state=done.states[row]) for row in latest)
             neighbours = (solved + neighbours)[:CHAIN_MEMORY]
         return replace(
             self,

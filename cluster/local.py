@@ -6,8 +6,10 @@ they can outlive a client that is killed. These are plain child processes.
 
 import threading
 import time
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from typing import Any
 
 import dask.config
 from distributed import LocalCluster
@@ -18,6 +20,7 @@ from citysweep.cluster.errors import ClusterError
 from citysweep.cluster.processes import Child
 from citysweep.cluster.worker_program import LOOPBACK
 
+_DASHBOARD = f"{LOOPBACK}:8787"  # or any free port, if that one is taken
 _SETTINGS = {
     # Profiling a thread that only waits for its solver would take time from the solver.
     "distributed.worker.profile.enabled": False,
@@ -30,51 +33,62 @@ class FixedCluster(LocalCluster):
 
 
 @contextmanager
-def local_cluster(workers: int) -> Iterator[FixedCluster]:
-    with dask.config.set(_SETTINGS):
-        environment = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}
-        cluster = FixedCluster(
-            n_workers=0, host=LOOPBACK, dashboard_address=f"{LOOPBACK}:0", silence_logs=None
-        )
-    try:
-        with _kept_running(cluster.scheduler_address, workers, environment) as children:
-            while len(cluster.scheduler.workers) < workers:
-                if any((child.process.poll() or 0) > 0 for child in children):
-                    raise ClusterError("a local worker could not start; its error is above")
-                time.sleep(0.02)
-            yield cluster
-    finally:
-        with suppress(TimeoutError):
-            cluster.close(timeout=5)
+def local_cluster(count: int) -> Iterator[FixedCluster]:
+    with ExitStack() as started:
+        with dask.config.set(_SETTINGS), warnings.catch_warnings():
+            warnings.filterwarnings("ignore", r"Port \d+ is already in use")
+            # The workers go first, to import Dask while the scheduler starts.
+            workers = _Workers(count)
+            started.callback(workers.end)
+            cluster: Any = FixedCluster(  # type: ignore[no-untyped-call]
+                n_workers=0, host=LOOPBACK, dashboard_address=_DASHBOARD, silence_logs=None
+            )
+        started.callback(_close, cluster)
+        started.callback(workers.end)
+        workers.keep_serving(cluster.scheduler_address)
+        while len(cluster.scheduler.workers) < count:
+            if workers.one_has_failed:
+                raise ClusterError("a local worker could not start; its error is above")
+            time.sleep(0.02)
+        yield cluster
 
 
-@contextmanager
-def _kept_running(address: str, count: int, environment: dict[str, str]) -> Iterator[list[Child]]:
-    children: list[Child] = []
-    closing = threading.Event()
+def _close(cluster: FixedCluster) -> None:
+    with suppress(TimeoutError):
+        cluster.close(timeout=5)
 
-    def start() -> Child:
-        arguments = (address, MEMORY_LIMIT // count)
-        return Child(worker_program.__name__, arguments, environment=environment)
 
-    def replace_the_dead() -> None:
-        while not closing.wait(0.25):
-            for place, child in enumerate(children):
-                if child.has_ended:
-                    child.end()
-                    with suppress(OSError):
-                        children[place] = start()
+class _Workers:
+    def __init__(self, count: int) -> None:
+        self.one_has_failed = False
+        self._memory_limit = MEMORY_LIMIT // count
+        self._settings = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}
+        self._ending = threading.Event()
+        self._changing = threading.Lock()
+        self._children = [self._start() for _ in range(count)]
 
-    keeper = threading.Thread(target=replace_the_dead, daemon=True)
-    keeper.start()
-    try:
-        children.extend(start() for _ in range(count))
-        yield children
-    finally:
-        closing.set()
-        keeper.join()
-        for child in children:
-            child.ask_to_end()
-        deadline = time.monotonic() + 2
-        for child in children:
-            child.end(grace_seconds=max(0, deadline - time.monotonic()))
+    def keep_serving(self, scheduler: str) -> None:
+        for child in self._children:
+            child.tell(scheduler)
+        threading.Thread(target=self._replace_the_dead, args=(scheduler,), daemon=True).start()
+
+    def end(self) -> None:
+        self._ending.set()
+        with self._changing:
+            for child in self._children:
+                child.ask_to_end()
+            deadline = time.monotonic() + 2
+            for child in self._children:
+                child.end(grace_seconds=max(0, deadline - time.monotonic()))
+
+    def _start(self) -> Child:
+        return Child(worker_program.__name__, [self._memory_limit], environment=self._settings)
+
+    def _replace_the_dead(self, scheduler: str) -> None:
+        while not self._ending.wait(0.25):
+            with self._changing, suppress(OSError):
+                for place, child in enumerate(self._children):
+                    if child.has_ended and not self._ending.is_set():
+                        self.one_has_failed |= child.end() > 0
+                        self._children[place] = self._start()
+                        self._children[place].tell(scheduler)

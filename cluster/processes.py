@@ -38,7 +38,7 @@ class Child:
         environment: Mapping[str, str] | None = None,
     ) -> None:
         theirs, ours = os.pipe()
-        self._lifeline = os.fdopen(ours, "wb")
+        self._lifeline = os.fdopen(ours, "wb", buffering=0)
         # A fixed hash seed, or a sum over a set would differ from one process to the next.
         ours_too = {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": "0"}
         try:
@@ -56,6 +56,11 @@ class Child:
     @property
     def has_ended(self) -> bool:
         return self.process.poll() is not None
+
+    def tell(self, line: str) -> None:
+        """For a child that reads one line from its lifeline before `end_with_parent`."""
+        with suppress(BrokenPipeError):
+            self._lifeline.write(f"{line}\n".encode())
 
     def ask_to_end(self) -> None:
         self._lifeline.close()

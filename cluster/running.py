@@ -72,9 +72,10 @@ class Runner:
     ) -> None:
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
-        self._client, self._model, self._notify = client, model, notify
+        self._client: Any = client
+        self._model, self._notify = model, notify
         self._timeout, self._piece_seconds = timeout, piece_seconds
-        self._address = without_credentials(client.scheduler.address)
+        self._address = without_credentials(self._client.scheduler.address)
         self._model_key, self._shipment = packed(model)
         self._shared_shipment: Future[bytes] | None = None
         self._task = vetted_task()

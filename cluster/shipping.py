@@ -13,6 +13,7 @@ import importlib.abc
 import importlib.util
 import io
 import linecache
+import marshal
 import pickle
 import site
 import sys
@@ -31,6 +32,7 @@ from citysweep.model.errors import InputError
 from citysweep.model.loading import BUILT_IN
 from citysweep.model.protocol import Model
 
+_MARSHAL_WITHOUT_MEMO = 2
 _CACHED_FUNCTION = type(functools.cache(int))
 _INSTALLED = tuple(
     f"{folder}/"
@@ -51,6 +53,7 @@ class Source(NamedTuple):
 class Shipment:
     pickled: bytes
     sources: Mapping[str, Source]
+    lines: Mapping[str, list[str]]
     folders: tuple[str, ...]
     revision: int
 
@@ -60,17 +63,20 @@ def packed(model: Model) -> tuple[str, bytes]:
     try:
         try:
             with _users_modules_by_value():
-                pickled, imported = _pickled(model, by_value=True)
+                pickler = _Pickler(model, by_value=True)
         except Exception:
             # A lock or a loaded library among a module's globals: run its source there instead.
-            pickled, imported = _pickled(model, by_value=False)
+            pickler = _Pickler(model, by_value=False)
     except Exception as error:
         raise InputError(
             f"{model.name} cannot be sent to workers ({error}); define it in a file of its own"
         ) from error
     # Compiled extensions cannot travel, but a shared disk has them where the user does.
     folders = tuple(str(Path(f).absolute()) for f in sys.path if not f"{f}/".startswith(_INSTALLED))
-    shipment = pickle.dumps(Shipment(pickled, _sources(imported), folders, model.revision))
+    sources = _sources(pickler.imported)
+    files = sorted(pickler.files.union(source.path for source in sources.values()))
+    lines = {file: linecache.getlines(file) for file in files}  # for tracebacks
+    shipment = pickle.dumps(Shipment(pickler.pickled, sources, lines, folders, model.revision))
     return hashlib.sha256(shipment).hexdigest(), shipment
 
 
@@ -92,9 +98,7 @@ class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
             sys.meta_path.insert(0, self)
         sys.path.extend(folder for folder in shipment.folders if folder not in sys.path)
         self._sources.update(shipment.sources)
-        for path, text in shipment.sources.values():
-            lines = text.decode(errors="replace").splitlines(keepends=True)
-            linecache.cache[path] = (len(text), None, lines, path)
+        linecache.cache.update({f: (0, None, lines, f) for f, lines in shipment.lines.items()})
         model: Model = pickle.loads(shipment.pickled)
         return model
 
@@ -113,26 +117,36 @@ class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 
 
 class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
-    """Notes which modules the pickled code may import."""
+    """Pickles a model, noting the files that its code is from and the modules that it imports."""
 
-    def __init__(self, file: io.BytesIO, by_value: bool) -> None:
-        super().__init__(file)
+    def __init__(self, model: Model, by_value: bool) -> None:
+        buffer = io.BytesIO()
+        super().__init__(buffer)
         self.imported: set[str] = set()
+        self.files: set[str] = set()
         self._by_value = by_value
+        self.dump(model)
+        self.pickled = buffer.getvalue()
 
     def reducer_override(self, value: Any) -> Any:
+        if isinstance(value, CodeType):
+            # cloudpickle would drop the file's name, which a traceback needs.
+            self.files.add(value.co_filename)
+            self.imported.update(_imports_in(value))
+            return marshal.loads, (marshal.dumps(value, _MARSHAL_WITHOUT_MEMO),)
         if isinstance(value, ModuleType):
             self.imported.add(value.__name__)
         elif isinstance(value, FunctionType | type):
             self.imported.add(value.__module__)
-            if isinstance(value, FunctionType):
-                self.imported.update(_imports_in(value.__code__))
         elif isinstance(value, Model | _CACHED_FUNCTION) or _is_compiled(value):
             if home := self._home_of(value):
                 self.imported.add(home[0])
                 return _named, home
             if isinstance(value, _CACHED_FUNCTION):
                 return _cached, (value.__wrapped__, value.cache_parameters())
+            if not isinstance(value, Model):
+                is_cached = bool(hasattr(value, "stats") and value.stats.cache_path)
+                return _compiled, (*value.__reduce__(), is_cached)
         return super().reducer_override(value)
 
     def _home_of(self, value: Any) -> tuple[str, str] | None:
@@ -151,19 +165,29 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         return None
 
 
-def _pickled(model: Model, by_value: bool) -> tuple[bytes, set[str]]:
-    file = io.BytesIO()
-    pickler = _Pickler(file, by_value)
-    pickler.dump(model)
-    return file.getvalue(), pickler.imported
-
-
 def _named(module: str, name: str) -> Any:
     return getattr(importlib.import_module(module), name)
 
 
 def _cached(function: Any, options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
+
+
+def _compiled(rebuild: Any, arguments: tuple[Any, ...], is_cached: bool) -> Any:
+    """A user's numba function. It keeps its cache where the worker sees the very same file."""
+    compiled = rebuild(*arguments)
+    file = compiled.py_func.__code__.co_filename
+    with suppress(OSError, ValueError, RuntimeError):
+        if is_cached and Path(file).read_text().splitlines() == _shipped_lines(file):
+            compiled.enable_caching()
+            return compiled
+    # Or numba would import the module, and so run what may need the user's disk.
+    compiled.py_func.__module__ = None
+    return compiled
+
+
+def _shipped_lines(file: str) -> list[str]:
+    return "".join(linecache.getlines(file)).splitlines()
 
 
 def _is_compiled(value: object) -> bool:

@@ -31,7 +31,7 @@ class Order:
     """A model to load and, if there is one, a pickled batch to carry on with.
 
     The answers are `("piece", rows, pickled Results)`, then one of `("done",)`, `("unfit", why)`,
-    and `("stale",)` where only a fresh process can load the model. Rows count from the batch's start.
+    and `("stale",)` where only a fresh process can load the model. Rows are the whole batch's.
     """
 
     model_key: str

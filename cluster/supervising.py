@@ -22,7 +22,7 @@ from typing import Any
 import psutil
 from dask.utils import format_bytes
 from distributed import get_worker
-from distributed.worker import thread_state
+from distributed.utils import thread_state
 
 from citysweep.cluster import solver_program
 from citysweep.cluster.processes import Child

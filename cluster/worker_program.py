@@ -2,6 +2,7 @@
 
 import asyncio
 import logging
+import os
 import sys
 
 from distributed import Worker
@@ -24,7 +25,12 @@ async def _work(scheduler: str, memory_limit: int) -> None:
         await worker.finished()
 
 
-if __name__ == "__main__":
-    end_with_parent(int(sys.argv[1]), tidy_up=end_solvers)
+def main(lifeline: int, memory_limit: int) -> None:
     logging.disable()
-    asyncio.run(_work(sys.argv[2], int(sys.argv[3])))
+    if scheduler := os.read(lifeline, 1000).decode().strip():
+        end_with_parent(lifeline, tidy_up=end_solvers)
+        asyncio.run(_work(scheduler, memory_limit))
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

@@ -1,7 +1,13 @@
-"""What all tests share: an environment that stays on this machine, and one real cluster."""
+"""What all tests share: an environment that stays on this machine, and real clusters."""
 
+import json
 import os
+import subprocess
+import sys
+import time
+from contextlib import suppress
 
+import psutil
 import pytest
 
 os.environ.update(
@@ -26,3 +32,69 @@ def client():
 
     with connected(workers=2) as shared:
         yield shared
+
+
+def _wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not (found := condition()):
+        assert time.monotonic() < deadline, "waited in vain"
+        time.sleep(0.02)
+    return found
+
+
+@pytest.fixture(scope="session")
+def wait_until():
+    """`wait_until(condition)` polls until it gives something true, and returns that."""
+    return _wait_until
+
+
+class DaskCommands:
+    """`dask scheduler` and `dask worker`, started apart on loopback in a folder of their own."""
+
+    def __init__(self, folder):
+        self.folder, self.address, self.processes = folder, None, []
+
+    def scheduler(self, *options, env=None):
+        announced = self.folder / f"scheduler-{len(self.processes)}.json"
+        options = ("--port", "0", "--scheduler-file", announced, *options)
+        process = self._start("scheduler", *options, env=env)
+
+        def address():
+            assert process.poll() is None, (self.folder / "log").read_text()
+            with suppress(FileNotFoundError, ValueError):
+                return json.loads(announced.read_text())["address"]
+
+        self.address = _wait_until(address)
+        return process
+
+    def worker(self, *options, env=None):
+        """One thread and no nanny, unless `options` say otherwise. It is not waited for."""
+        return self._start("worker", self.address, "--nthreads=1", "--no-nanny", *options, env=env)
+
+    def _start(self, *command, env):
+        loopback = ("--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0")
+        with (self.folder / "log").open("a") as log:
+            process = psutil.Popen(
+                [sys.executable, "-m", "dask", *map(str, command), *loopback],
+                cwd=self.folder,
+                env={**os.environ, "DASK_TEMPORARY_DIRECTORY": str(self.folder), **(env or {})},
+                stdout=log,
+                stderr=subprocess.STDOUT,
+            )
+        self.processes.append(process)
+        return process
+
+    def end(self):
+        for process in self.processes:
+            if process.poll() is None:
+                for member in (process, *process.children(recursive=True)):
+                    with suppress(psutil.NoSuchProcess):
+                        member.kill()
+            process.wait()
+
+
+@pytest.fixture
+def dask_commands(tmp_path_factory):
+    commands = DaskCommands(tmp_path_factory.mktemp("dask"))
+    yield commands
+    commands.end()
