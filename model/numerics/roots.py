@@ -16,11 +16,12 @@ _STEPS_WITHOUT_PROGRESS = 8
 
 @dataclass(frozen=True)
 class Root:
-    """`jacobian` is the latest estimate, and a good start for a neighbouring problem."""
+    """`jacobian` and `refined`, a further step that was not evaluated, start a like problem."""
 
     unknowns: Array
     error: float
     jacobian: Array
+    refined: Array
 
 
 def difference_jacobian(residual: Residual, at: Array, errors: Array, step: float) -> Array:
@@ -37,24 +38,30 @@ def find_root(
     most_steps: int = 60,
     largest_step: float = 0.5,
     difference_step: float = 1e-3,
+    weights: Callable[[Array], Array] = np.ones_like,
 ) -> Root:
     """Broyden's method inside a trust region. The last evaluation is always at the root.
 
     Unknowns should have like scales, such as logs. `jacobian` may be rough, or a function called
     once the guess has been evaluated; with none, and whenever progress stops, it is taken by
-    differences. A residual that is not finite shortens the step. Raises `NotConverged`.
+    differences. A residual that is not finite shortens the step. `weights`, a function of the
+    unknowns, turns errors into the units of `tolerance`. Raises `NotConverged`.
     """
+
+    def error(at: Array, errors: Array) -> float:
+        return _largest(weights(at) * errors)
+
     here, errors = guess.astype(float), residual(guess)
     if not np.isfinite(errors).all():
         raise NotConverged("the equations cannot be evaluated at the starting point")
     if jacobian is None:
         slopes = difference_jacobian(residual, here, errors, difference_step)
-        errors = residual(here) if _largest(errors) <= tolerance else errors
+        errors = residual(here) if error(here, errors) <= tolerance else errors
     else:
         slopes = np.array(jacobian() if callable(jacobian) else jacobian, dtype=float)
     radius, best, idle = largest_step, np.linalg.norm(errors), 0
     for _ in range(most_steps):
-        if _largest(errors) <= tolerance:
+        if error(here, errors) <= tolerance:
             break
         if idle >= _STEPS_WITHOUT_PROGRESS:
             size = min(difference_step, max(_largest(errors), 1e-5))
@@ -65,16 +72,17 @@ def find_root(
         size_after = np.linalg.norm(trial) if np.isfinite(trial).all() else np.inf
         if size_after < np.inf:
             slopes += np.outer(trial - errors - slopes @ step, step) / (step @ step)
-        if size_after < _GROWTH_ALLOWED * best or _largest(trial) <= tolerance:
+        if size_after < _GROWTH_ALLOWED * best or error(here + step, trial) <= tolerance:
             here, errors = here + step, trial
             radius = min(largest_step, 2 * radius)
         else:
             radius = _largest(step) / 2
         idle = 0 if size_after < 0.8 * best else idle + 1
         best = min(best, size_after)
-    if _largest(errors) > tolerance:
-        raise NotConverged(f"the root finder gave up with a residual of {_largest(errors):.1e}")
-    return Root(here, _largest(errors), slopes)
+    remaining = error(here, errors)
+    if remaining > tolerance:
+        raise NotConverged(f"the root finder gave up with a residual of {remaining:.1e}")
+    return Root(here, remaining, slopes, here - np.linalg.lstsq(slopes, errors, rcond=1e-12)[0])
 
 
 def _newton_step(slopes: Array, errors: Array, radius: float) -> Array:

@@ -1,0 +1,59 @@
+"""A two-zone New York with rent regulation (Favilukis, Mabille and Van Nieuwerburgh, 2019)."""
+
+from citysweep import data
+from citysweep.model.city import moments
+from citysweep.model.city.equilibrium import solve_equilibrium
+from citysweep.model.city.markets import Commitments
+from citysweep.model.city.moments import welfare
+from citysweep.model.city.parameters import Parameters, check
+from citysweep.model.city.policies import POLICIES
+from citysweep.model.numerics.compiling import compiled_once
+from citysweep.model.parameters import Value
+from citysweep.model.protocol import Context, Solution, Solved, Values, declare
+
+PRESETS = data.presets("city")
+
+
+def _warm_up() -> None:
+    solve_equilibrium(Parameters(**PRESETS["new-york-printed"]))
+
+
+def _has_commitments(values: Values) -> bool:
+    return bool(values["balance_budget"] or values["keep_rc_households"])
+
+
+def _starts(values: Values, context: Context) -> list[Solved]:
+    """The neighbours, or the baseline where that differs from the point in fewer parameters."""
+
+    def differences(other: Solved) -> int:
+        return sum(other.parameters[name] != value for name, value in values.items())
+
+    neighbours, baseline = list(context.neighbours), context.baseline
+    if baseline and (not neighbours or differences(baseline) < differences(neighbours[0])):
+        neighbours = [baseline]
+    return [each for each in neighbours if each.state is not None]
+
+
+@declare(
+    name="city",
+    parameters=Parameters,
+    outputs=moments.OUTPUTS,
+    coords=moments.COORDS,
+    presets=PRESETS,
+    default_preset="new-york" if "new-york" in PRESETS else "new-york-printed",
+    policies=POLICIES,
+    welfare=welfare.compare,
+    needs_baseline=_has_commitments,
+    check=check,
+    prepare=compiled_once("city", _warm_up),
+)
+def city(*, context: Context, **values: Value) -> Solution:
+    """A two-zone New York with rent regulation, in its steady state."""
+    commitments = None
+    if context.baseline is not None:
+        before = context.baseline.outputs
+        surplus = before["net_taxes"] - before["subsidies"]
+        commitments = Commitments(surplus, before["rc_household_share"])
+    p = Parameters(**values)
+    found = solve_equilibrium(p, commitments, _starts(values, context), context.threads)
+    return Solution(moments.measure(found, context), found.start.packed())

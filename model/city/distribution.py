@@ -1,0 +1,160 @@
+"""The forward step: a histogram of households, carried from one age to the next."""
+
+import numpy as np
+
+from citysweep.model.city import options
+from citysweep.model.city.economy import (
+    HOMES,
+    MARKET,
+    NOT_RC,
+    ROUTES,
+    STATUSES,
+    ZONE_OF_HOME,
+    Cohorts,
+    Economy,
+    Tastes,
+    Terms,
+)
+from citysweep.model.city.household import locate_heirs, productivity_chance
+from citysweep.model.numerics.compiling import lean_kernel, lean_step
+from citysweep.model.numerics.grids import WealthGrid, deposit, locate
+from citysweep.model.protocol import Array
+
+
+def step_forward(
+    economy: Economy,
+    patience: int,
+    terms: Terms,
+    odds: Array,
+    saving: Array,
+    next_bequests: Array,
+    states: Array,
+    next_states: Array,
+    chosen: Array,
+) -> Array:
+    """Fill one type's mass by plan (`chosen`) and next period's states; return its estates.
+
+    Ages move from the first to the last, so passing `states` as `next_states` too finds the
+    stationary distribution.
+    """
+    size, levels = economy.grid.points.size, economy.shape[-1]
+    estates = np.zeros(size)
+    _step_forward(
+        economy.tastes,
+        economy.types[patience],
+        economy.grid,
+        terms,
+        odds[patience],
+        saving[patience],
+        next_bequests[patience],
+        states[patience],
+        next_states[patience],
+        chosen[patience],
+        estates,
+        np.empty((levels, STATUSES, size)),
+        np.empty((next_bequests.shape[1] + 1, size)),
+    )
+    return estates
+
+
+@lean_kernel
+def _step_forward(
+    tastes: Tastes,
+    cohorts: Cohorts,
+    grid: WealthGrid,
+    terms: Terms,
+    odds: Array,
+    saving: Array,
+    next_bequests: Array,
+    states: Array,
+    next_states: Array,
+    chosen: Array,
+    estates: Array,
+    savers: Array,
+    work: Array,
+) -> None:
+    ages, levels = cohorts.efficiency.shape
+    scratch, heirs = work[0], work[1:]
+    locate_heirs(grid, next_bequests, heirs, scratch)
+    _be_born(cohorts, heirs, next_states[0], scratch)
+    for age in range(ages):
+        for z in range(levels):
+            qualify = options.chance_to_qualify(tastes, cohorts, terms, age, z)
+            options.spread_over_plans(terms, qualify, states[age, z], odds[age, z], chosen[age, z])
+            _save(grid, chosen[age, z], saving[age, z], savers[z], scratch)
+        _grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
+
+
+@lean_step
+def _be_born(cohorts: Cohorts, heirs: Array, newborn: Array, scratch: Array) -> None:
+    for z in range(newborn.shape[0]):
+        for status in range(STATUSES):
+            for i in range(scratch.size):
+                newborn[z, status, i] = 0.0
+        newborn[z, NOT_RC, 0] = cohorts.newborns[z]
+        _inherit(cohorts, cohorts.inheritance_chance[0], heirs, newborn[z, NOT_RC], scratch)
+
+
+@lean_step
+def _save(grid: WealthGrid, chosen: Array, saving: Array, savers: Array, position: Array) -> None:
+    """From mass by plan to mass by next period's RC status and by saving."""
+    for status in range(STATUSES):
+        for i in range(position.size):
+            savers[status, i] = 0.0
+    for route in range(ROUTES):
+        for home in range(HOMES):
+            mass = chosen[route, home]
+            occupied = 0
+            for i in range(mass.size):
+                occupied += mass[i] > 0
+            if occupied:
+                locate(grid, saving[route, home], position)
+                histogram = savers[NOT_RC if route == MARKET else ZONE_OF_HOME[home]]
+                for i in range(mass.size):
+                    if mass[i] > 0:
+                        deposit(histogram, position[i], mass[i])
+
+
+@lean_step
+def _grow_older(
+    cohorts: Cohorts,
+    age: int,
+    savers: Array,
+    heirs: Array,
+    next_states: Array,
+    estates: Array,
+    scratch: Array,
+) -> None:
+    """Some die and leave their saving; the rest draw a productivity, and may inherit."""
+    ages, levels = cohorts.efficiency.shape
+    survival = cohorts.survival[age]
+    for z in range(levels):
+        for status in range(STATUSES):
+            for i in range(estates.size):
+                estates[i] += (1 - survival) * savers[z, status, i]
+    if age + 1 == ages:
+        return
+    for next_z in range(levels):
+        for status in range(STATUSES):
+            arrived = next_states[age + 1, next_z, status]
+            for i in range(arrived.size):
+                arrived[i] = 0.0
+            for z in range(levels):
+                chance = survival * productivity_chance(cohorts, age, z, next_z)
+                if chance > 0:
+                    for i in range(arrived.size):
+                        arrived[i] += chance * savers[z, status, i]
+            _inherit(cohorts, cohorts.inheritance_chance[age + 1], heirs, arrived, scratch)
+
+
+@lean_step
+def _inherit(cohorts: Cohorts, chance: float, heirs: Array, mass: Array, lucky: Array) -> None:
+    if chance == 0:
+        return
+    for i in range(mass.size):
+        lucky[i] = chance * mass[i]
+        mass[i] -= lucky[i]
+    for i in range(mass.size):
+        if lucky[i] > 0:
+            for k in range(heirs.shape[0]):
+                deposit(mass, heirs[k, i], lucky[i] * cohorts.bequest_odds[k])

@@ -1,0 +1,218 @@
+"""The steady state: search for the prices at which every market clears."""
+
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from citysweep import data
+from citysweep.model.city import guess
+from citysweep.model.city.demography import economy_of
+from citysweep.model.city.economy import Choices, Economy, Terms
+from citysweep.model.city.markets import (
+    BEQUESTS,
+    UNKNOWNS,
+    Commitments,
+    Markets,
+    Prices,
+    bequest_unknowns,
+    error_weights,
+)
+from citysweep.model.city.parameters import Parameters
+from citysweep.model.city.period import Population
+from citysweep.model.city.totals import Totals
+from citysweep.model.errors import NotConverged
+from citysweep.model.numerics.extrapolation import line_weights
+from citysweep.model.numerics.roots import find_root
+from citysweep.model.protocol import Array, Solved
+
+TOLERANCE = 1e-5
+_SHORTEST_STRIDE = 1 / 64
+
+
+class Start(NamedTuple):
+    """Unknowns, NaN where the economy lacks one, and their slopes in the search's coordinates."""
+
+    unknowns: Array
+    slopes: Array
+
+    def packed(self) -> Array:
+        return np.concatenate([self.unknowns, self.slopes.ravel()])
+
+    @classmethod
+    def unpacked(cls, state: Array) -> "Start":
+        return cls(state[:UNKNOWNS], state[UNKNOWNS:].reshape(UNKNOWNS, UNKNOWNS))
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """`values` and `states` are by state, after inheriting and before the lottery; `chosen` is
+    mass by plan. Each patience type has mass 1 in both; `economy.type_shares` weighs them."""
+
+    markets: Markets
+    economy: Economy
+    unknowns: Array
+    prices: Prices
+    house_price: Array
+    housing_stock: Array
+    terms: Terms
+    totals: Totals
+    values: Array
+    choices: Choices
+    states: Array
+    chosen: Array
+    residual: float
+    passes: int
+    start: Start
+
+
+class _Search:
+    """Passes over one economy. The arrays hold the last pass."""
+
+    def __init__(self, markets: Markets, threads: int, earlier_passes: int = 0) -> None:
+        self.markets, self.economy = markets, economy_of(markets.p)
+        self.population = Population(self.economy, threads)
+        self.values, self.states = self.economy.states(), self.economy.states()
+        self.choices, self.chosen = Choices.blank(self.economy), self.economy.plans()
+        self.passes = earlier_passes
+
+    def errors(self, unknowns: Array) -> Array:
+        markets, prices = self.markets, self.markets.prices(unknowns)
+        house_price = markets.steady_price(prices.rent)
+        terms = markets.terms(prices, house_price)
+        self.population.backward(terms, prices.bequests, self.values, self.values, self.choices)
+        self.totals, bequests = self.population.forward(
+            terms, self.choices, prices.bequests, self.states, self.states, self.chosen
+        )
+        self.passes += 1
+        stock = markets.steady_stock(prices, house_price, self.totals)
+        errors = markets.errors(prices, house_price, self.totals, stock)
+        errors[BEQUESTS] = bequest_unknowns(bequests) - unknowns[BEQUESTS]
+        return errors
+
+    def run(self, start: Start, tolerance: float, most_steps: int) -> Equilibrium:
+        markets, active = self.markets, self.markets.active
+        among_active = np.ix_(active, active)
+        axes = guess.search_axes(markets.p)[among_active]
+        inverse = np.linalg.inv(axes)
+
+        def unknowns_at(place: Array) -> Array:
+            unknowns = np.zeros(UNKNOWNS)
+            unknowns[active] = inverse @ place
+            return unknowns
+
+        with np.errstate(all="ignore"):
+            root = find_root(
+                lambda place: self.errors(unknowns_at(place))[active],
+                axes @ start.unknowns[active],
+                start.slopes[among_active],
+                tolerance=tolerance,
+                most_steps=most_steps,
+                largest_step=1.0,
+                weights=lambda place: error_weights(unknowns_at(place))[active],
+            )
+        unknowns, slopes = unknowns_at(root.unknowns), guess.rough_slopes(markets.p)
+        slopes[among_active] = root.jacobian
+        prices = markets.prices(unknowns)
+        house_price = markets.steady_price(prices.rent)
+        return Equilibrium(
+            markets=markets,
+            economy=self.economy,
+            unknowns=unknowns,
+            prices=prices,
+            house_price=house_price,
+            housing_stock=markets.steady_stock(prices, house_price, self.totals),
+            terms=markets.terms(prices, house_price),
+            totals=self.totals,
+            values=self.values,
+            choices=self.choices,
+            states=self.states,
+            chosen=self.chosen,
+            residual=root.error,
+            passes=self.passes,
+            start=Start(np.where(active, unknowns_at(root.refined), np.nan), slopes),
+        )
+
+
+def solve_equilibrium(
+    p: Parameters,
+    commitments: Commitments | None = None,
+    neighbours: Sequence[Solved] = (),
+    threads: int = 1,
+    tolerance: float = TOLERANCE,
+) -> Equilibrium:
+    """From the neighbours, else from cold, else by small steps from the printed New York."""
+    markets = Markets(p, commitments)
+    markets.check_parameters()
+    search = _Search(markets, threads)
+    found = None
+    if neighbours:
+        found = _attempt(search, _warm_start(markets, neighbours), tolerance, most_steps=30)
+    found = found or _attempt(search, _cold_start(markets), tolerance, most_steps=60)
+    found = found or _by_continuation(search, tolerance)
+    markets.check(found.prices, found.house_price, found.totals)
+    search.population.check(found.choices, found.states, found.chosen)
+    return found
+
+
+def _attempt(
+    search: _Search, start: Start, tolerance: float, most_steps: int
+) -> Equilibrium | None:
+    try:
+        return search.run(start, tolerance, most_steps)
+    except NotConverged:
+        return None
+
+
+def _cold_start(markets: Markets) -> Start:
+    return Start(guess.cold_unknowns(markets), guess.rough_slopes(markets.p))
+
+
+def _shifted(markets: Markets, source: Parameters, start: Start) -> Start:
+    """Another economy's solution, moved by as much as the cold guess moves between the two."""
+    surprise = np.nan_to_num(start.unknowns - guess.cold_unknowns(Markets(source)))
+    return Start(guess.cold_unknowns(markets) + surprise, start.slopes)
+
+
+def _warm_start(markets: Markets, neighbours: Sequence[Solved]) -> Start:
+    starts = [Start.unpacked(each.state) for each in neighbours if each.state is not None]
+    alike = 0
+    while alike < len(starts) and np.isfinite(starts[alike].unknowns[markets.active]).all():
+        alike += 1
+    if alike > 1:
+        weights = line_weights(asdict(markets.p), [n.parameters for n in neighbours[:alike]])
+        if weights.size > 1:
+            unknowns = weights @ np.array([start.unknowns for start in starts[: weights.size]])
+            return Start(unknowns, starts[0].slopes)
+    return _shifted(markets, Parameters(**neighbours[0].parameters), starts[0])
+
+
+def _by_continuation(target: _Search, tolerance: float) -> Equilibrium:
+    goal = asdict(target.markets.p)
+    printed = data.presets("city")["new-york-printed"]
+    origin = {name: value for name, value in printed.items() if isinstance(value, float)}
+
+    def markets_at(share: float) -> Markets:
+        mixed = {name: value + share * (goal[name] - value) for name, value in origin.items()}
+        return Markets(Parameters(**goal | mixed), target.markets.commitments)
+
+    last, reached, stride = markets_at(0.0), 0.0, 0.25
+    start, passes = _cold_start(last), target.passes
+    while stride >= _SHORTEST_STRIDE:
+        share = min(reached + stride, 1.0)
+        markets = target.markets if share == 1 else markets_at(share)
+        search = _Search(markets, target.population.threads, passes)
+        enough = tolerance if share == 1 else 1e-3
+        found = _attempt(search, _shifted(markets, last.p, start), enough, most_steps=25)
+        passes = search.passes
+        if found is None:
+            stride = (share - reached) / 2
+        elif share == 1:
+            return found
+        else:
+            last, start, reached, stride = markets, found.start, share, 1.5 * stride
+    raise NotConverged(
+        f"no prices were found that clear the markets, in {passes} passes; small steps from the "
+        f"printed New York came {reached:.0%} of the way"
+    )

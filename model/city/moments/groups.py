@@ -1,0 +1,21 @@
+"""Outputs come in groups, so that a costly group is worked out only when it is asked for."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+from citysweep.model.city.equilibrium import Equilibrium
+from citysweep.model.city.moments.census import Census
+from citysweep.model.protocol import Output
+
+Measure = Callable[[Equilibrium, Census], Mapping[str, Any]]
+
+BY_ZONE = ("zone",)
+
+
+class Group(NamedTuple):
+    outputs: Mapping[str, Output]
+    measure: Measure
+
+
+def group(**outputs: Output) -> Callable[[Measure], Group]:
+    return lambda measure: Group(outputs, measure)

@@ -1,0 +1,225 @@
+"""One plan of one household, over the whole wealth grid: saving first, then hours and spending.
+
+Each loop runs over wealth and holds only arithmetic or only table look-ups, so it vectorises.
+"""
+
+from typing import NamedTuple
+
+from citysweep.model.city.economy import Tastes, Terms
+from citysweep.model.city.spending import (
+    LEISURE_AT_FREE_HOURS,
+    LEISURE_SHARE,
+    SPENDING_AT_FIXED_HOURS,
+    SPENDING_AT_FREE_HOURS,
+    Home,
+    log_bundle,
+    look_up,
+    size_for,
+)
+from citysweep.model.numerics.compiling import inlined, lean_step
+from citysweep.model.numerics.fastmath import clip, exp, log
+from citysweep.model.protocol import Array
+
+SCRATCH_ROWS = 9
+_MOST_STEPS = 60
+# Each step cuts the error some fiftyfold, so what remains is far below the markets' tolerance.
+_LAST_STEP = 3e-5
+# Consumption below this counts as unaffordable, which keeps utility finite.
+SUBSISTENCE = 1e-4
+_TINY = 1e-12
+
+
+class Budget(NamedTuple):
+    """All that a plan's budget and time constraint depend on."""
+
+    wage: float  # W·G·z
+    other_income: float  # the pension, less the cost of commuting
+    free_time: float
+    least_hours: float
+    most_hours: float
+    log_amenity: float  # ln χ
+    interest: float
+    bond_price: float
+    dividend: float
+    tax_level: float
+    tax_progressivity: float
+    payroll_tax: float
+
+
+@inlined
+def income_kept(terms: Terms | Budget, taxable: float) -> float:
+    """λ·t^(1 − τ) over t."""
+    return terms.tax_level * exp(-terms.tax_progressivity * log(taxable))
+
+
+@inlined
+def _resources(budget: Budget, wealth: float, hours: float) -> tuple[float, float, float]:
+    """What there is to spend and save, taxable income, and the share kept of its last unit."""
+    earnings = budget.wage * hours
+    taxable = earnings + budget.interest * max(wealth, 0.0) + budget.dividend + _TINY
+    kept = income_kept(budget, taxable)
+    untaxed = (1 - budget.interest) * wealth - budget.payroll_tax * earnings + budget.other_income
+    return untaxed + kept * taxable, taxable, (1 - budget.tax_progressivity) * kept
+
+
+@inlined
+def _net_wage(budget: Budget, taxable: float, marginal_kept: float) -> tuple[float, float]:
+    """The wage after tax on the last hour, and how fast its log falls with hours."""
+    net_share = max(marginal_kept - budget.payroll_tax, 1e-3)
+    decline = budget.tax_progressivity * marginal_kept * budget.wage / (taxable * net_share)
+    return budget.wage * net_share, decline
+
+
+@lean_step
+def endogenous_wealth(
+    tastes: Tastes,
+    budget: Budget,
+    tables: Array,
+    saving: Array,
+    log_marginal_value: Array,
+    wealth: Array,
+    hours: Array,
+    scratch: Array,
+) -> None:
+    """The wealth at which each saving level meets the Euler equation.
+
+    The tax ties hours to wealth, so the two are found together by Newton's steps, from the guesses
+    in `wealth` and `hours`.
+    """
+    leisure_power = tastes.leisure_weight * (1 - tastes.risk_aversion)
+    shift = log(1 - tastes.leisure_weight) + (1 - tastes.risk_aversion) * budget.log_amenity
+    argument, at_least, at_most = scratch[0], scratch[1], scratch[2]
+    fixed = tables[SPENDING_AT_FIXED_HOURS]
+    for bound, spending in ((budget.least_hours, at_least), (budget.most_hours, at_most)):
+        offset = shift + leisure_power * log(budget.free_time - bound)
+        for j in range(saving.size):
+            argument[j] = log_marginal_value[j] - offset
+        look_up(fixed, argument, spending)
+        if budget.least_hours == budget.most_hours:
+            _wealth_at_fixed_hours(budget, saving, spending, wealth)
+            return
+    offset = shift + leisure_power * log(tastes.leisure_weight / (1 - tastes.leisure_weight))
+    # How spending and leisure respond to the net wage, at a given marginal value.
+    spending_response = -leisure_power / tastes.risk_aversion
+    leisure_response = 1 - spending_response
+    net_wage, decline, resources, gain = scratch[3], scratch[4], scratch[5], scratch[6]
+    free_spending, leisure_value = scratch[7], scratch[8]
+    for _ in range(_MOST_STEPS):
+        for j in range(saving.size):
+            resources[j], taxable, kept = _resources(budget, wealth[j], hours[j])
+            wage, decline[j] = _net_wage(budget, taxable, kept)
+            gain[j] = 1 - budget.interest * (1 - (kept if wealth[j] > 0 else 0.0))
+            net_wage[j] = wage
+        for j in range(saving.size):
+            argument[j] = log_marginal_value[j] - offset + leisure_power * log(net_wage[j])
+        look_up(tables[SPENDING_AT_FREE_HOURS], argument, free_spending)
+        look_up(tables[LEISURE_AT_FREE_HOURS], argument, leisure_value)
+        for j in range(saving.size):
+            leisure = leisure_value[j] / net_wage[j]
+            step = budget.free_time - leisure - hours[j]
+            step /= 1 + leisure * leisure_response * decline[j]
+            free_spending[j] *= 1 - spending_response * clip(decline[j] * step, -0.5, 0.5)
+            argument[j] = hours[j] + step
+        unsettled = 0
+        for j in range(saving.size):
+            wanted, if_least, if_most, if_free = (
+                argument[j],
+                at_least[j],
+                at_most[j],
+                free_spending[j],
+            )
+            spent = if_least if wanted <= budget.least_hours else if_free
+            spent = if_most if wanted >= budget.most_hours else spent
+            more_hours = clip(wanted, budget.least_hours, budget.most_hours) - hours[j]
+            short = spent + budget.bond_price * saving[j] - resources[j] - net_wage[j] * more_hours
+            unsettled += abs(more_hours) + 0.1 * abs(short) / (1 + saving[j]) > _LAST_STEP
+            hours[j] += more_hours
+            wealth[j] += short / gain[j]
+        if unsettled == 0:
+            return
+
+
+@lean_step
+def _wealth_at_fixed_hours(budget: Budget, saving: Array, spending: Array, wealth: Array) -> None:
+    for _ in range(_MOST_STEPS):
+        unsettled = 0
+        for j in range(saving.size):
+            resources, _, kept = _resources(budget, wealth[j], budget.least_hours)
+            short = spending[j] + budget.bond_price * saving[j] - resources
+            wealth[j] += short / (1 - budget.interest * (1 - (kept if wealth[j] > 0 else 0.0)))
+            unsettled += abs(short) > _LAST_STEP * (1 + saving[j])
+        if unsettled == 0:
+            return
+
+
+@lean_step
+def limit_saving(budget: Budget, home: Home, wealth: Array, saving: Array, slack: Array) -> None:
+    """Keep saving affordable. `slack` is what the most hours leave over the barest living."""
+    barest = max(home.least_consumption, SUBSISTENCE) + home.rent * home.least_size
+    for i in range(wealth.size):
+        slack[i] = _resources(budget, wealth[i], budget.most_hours)[0] - barest
+        saving[i] = clip(slack[i] / budget.bond_price, 0.0, saving[i])
+
+
+@lean_step
+def best_hours(
+    tastes: Tastes,
+    budget: Budget,
+    tables: Array,
+    wealth: Array,
+    saving: Array,
+    hours: Array,
+    scratch: Array,
+) -> None:
+    """Hours at given wealth and saving, by Newton's steps from the guess in `hours`."""
+    if budget.least_hours == budget.most_hours:
+        for i in range(wealth.size):
+            hours[i] = budget.least_hours
+        return
+    log_income, full_leisure, decline, share = scratch[0], scratch[1], scratch[2], scratch[3]
+    for _ in range(_MOST_STEPS):
+        for i in range(wealth.size):
+            resources, taxable, kept = _resources(budget, wealth[i], hours[i])
+            wage, decline[i] = _net_wage(budget, taxable, kept)
+            spending = resources - budget.bond_price * saving[i]
+            log_income[i] = max(spending + wage * (budget.free_time - hours[i]), _TINY)
+            full_leisure[i] = log_income[i] / wage
+        for i in range(wealth.size):
+            log_income[i] = log(log_income[i])
+        look_up(tables[LEISURE_SHARE], log_income, share)
+        unsettled = 0
+        for i in range(wealth.size):
+            leisure = share[i] * full_leisure[i]
+            step = budget.free_time - leisure - hours[i]
+            step /= 1 + leisure * (1 - tastes.leisure_weight) * decline[i]
+            settled = clip(hours[i] + step, budget.least_hours, budget.most_hours)
+            unsettled += abs(settled - hours[i]) > _LAST_STEP
+            hours[i] = settled
+        if unsettled == 0:
+            return
+
+
+@lean_step
+def spend(
+    tastes: Tastes,
+    budget: Budget,
+    home: Home,
+    wealth: Array,
+    saving: Array,
+    hours: Array,
+    consumption: Array,
+    housing: Array,
+    utility: Array,
+) -> None:
+    """Spend what the budget leaves, and value it: equations (1) to (4)."""
+    floor = max(home.least_consumption, SUBSISTENCE)
+    for i in range(wealth.size):
+        spending = _resources(budget, wealth[i], hours[i])[0] - budget.bond_price * saving[i]
+        housing[i] = size_for(home, spending)
+        consumption[i] = max(spending - home.rent * housing[i], floor)
+    for i in range(wealth.size):
+        utility[i] = (1 - tastes.leisure_weight) * log_bundle(tastes, consumption[i], housing[i])
+    power = 1 - tastes.risk_aversion
+    for i in range(wealth.size):
+        leisure = tastes.leisure_weight * log(budget.free_time - hours[i])
+        utility[i] = exp(power * (budget.log_amenity + utility[i] + leisure)) / power

@@ -1,0 +1,147 @@
+"""How a period's spending splits between goods and housing, and tables that invert it.
+
+Let q be the consumption that a household would choose if no bound held. Then c = max(q, c̲) and
+h = clip(ρ·q, h̲, h̄) meet the first-order conditions in every regime, and spending E, the bundle G
+and D = G/G′(E) all rise with q. Tabulated once a period for each kind of home, they replace root
+finders for spending and hours.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from citysweep.model.city.economy import (
+    HOMES,
+    LUXURY,
+    MARKET,
+    ZONE_OF_HOME,
+    Tastes,
+    Terms,
+)
+from citysweep.model.numerics.compiling import inlined, lean_kernel, lean_step
+from citysweep.model.numerics.fastmath import clip, exp, log
+from citysweep.model.protocol import Array
+
+_NODES = 2048
+_LOG_LEAST_Q, _LOG_MOST_Q = -9.0, 7.0
+_SMALLEST = 1e-12
+_NO_LIMIT = 1e12
+
+# A table is uniform in its argument. Its last two entries are the argument's start and 1/step.
+SPENDING_AT_FIXED_HOURS = 0  # E, from ln(G^a/D), where a = (1 − αn)(1 − γ)
+SPENDING_AT_FREE_HOURS = 1  # E, from ln(G^a/D^(1 − b)), where b = αn(1 − γ)
+LEISURE_AT_FREE_HOURS = 2  # the value of leisure, D·αn/(1 − αn), from the same
+LEISURE_SHARE = 3  # the value of leisure over full income, from ln(full income)
+_TABLES = 4
+_SAMPLED = 6
+
+
+class Home(NamedTuple):
+    rent: float
+    least_consumption: float
+    least_size: float
+    most_size: float
+    size_ratio: float  # ρ = h/c where no bound holds
+
+
+@lean_step
+def home_of(tastes: Tastes, terms: Terms, route: int, home: int) -> Home:
+    rent, most = terms.rent[ZONE_OF_HOME[home]], _NO_LIMIT
+    if route != MARKET:
+        rent *= terms.rc_rent_ratio
+        # A cap below the smallest home leaves no equilibrium. The search goes on as if it allowed
+        # that home, and the markets' last check reports it.
+        most = max(terms.rc_rent_limit / rent, tastes.min_house_size)
+    odds = tastes.housing_weight / (1 - tastes.housing_weight)
+    ratio = exp(log(odds / rent) / (1 - tastes.housing_curvature))
+    floor = tastes.luxury_threshold if home == LUXURY else 0.0
+    return Home(rent, floor, tastes.min_house_size, most, ratio)
+
+
+@inlined
+def size_for(home: Home, spending: float) -> float:
+    """The best floor space, for spending that covers the least consumption and size."""
+    free = spending * home.size_ratio / (1 + home.rent * home.size_ratio)
+    affordable = (spending - home.least_consumption) / home.rent
+    return clip(min(free, affordable), max(home.least_size, _SMALLEST), home.most_size)
+
+
+@inlined
+def log_bundle(tastes: Tastes, consumption: float, size: float) -> float:
+    """ln G, the CES bundle of goods and housing."""
+    weight, curvature = tastes.housing_weight, tastes.housing_curvature
+    log_ratio = log(size / consumption)
+    if abs(curvature) < 1e-7:
+        return log(consumption) + weight * log_ratio
+    return log(consumption) + log(1 - weight + weight * exp(curvature * log_ratio)) / curvature
+
+
+@lean_step
+def look_up(table: Array, arguments: Array, results: Array) -> None:
+    start, per_step = table[_NODES], table[_NODES + 1]
+    for i in range(results.size):
+        results[i] = clip((arguments[i] - start) * per_step, 0.0, _NODES - 1.000001)
+    for i in range(results.size):
+        below = np.uint32(results[i])
+        low = table[below]
+        results[i] = low + (results[i] - below) * (table[below + np.uint32(1)] - low)
+
+
+def spending_tables(tastes: Tastes, terms: Terms) -> Array:
+    """By route (MARKET, or either way into RC), home and table."""
+    tables = np.empty((2, HOMES, _TABLES, _NODES + 2))
+    _fill_tables(tastes, terms, tables, np.empty((_SAMPLED, _NODES)))
+    return tables
+
+
+@lean_kernel
+def _fill_tables(tastes: Tastes, terms: Terms, tables: Array, sampled: Array) -> None:
+    for route in range(2):
+        for home in range(HOMES):
+            _sample(tastes, home_of(tastes, terms, route, home), sampled)
+            table = tables[route, home]
+            _invert(sampled[0], sampled[3], table[SPENDING_AT_FIXED_HOURS])
+            _invert(sampled[1], sampled[3], table[SPENDING_AT_FREE_HOURS])
+            _invert(sampled[1], sampled[4], table[LEISURE_AT_FREE_HOURS])
+            _invert(sampled[2], sampled[5], table[LEISURE_SHARE])
+
+
+@lean_step
+def _sample(tastes: Tastes, home: Home, sampled: Array) -> None:
+    """The tables' three arguments and three results, along q."""
+    goods_power = (1 - tastes.leisure_weight) * (1 - tastes.risk_aversion)
+    leisure_power = tastes.leisure_weight * (1 - tastes.risk_aversion)
+    leisure_odds = tastes.leisure_weight / (1 - tastes.leisure_weight)
+    curvature = tastes.housing_curvature
+    log_goods_weight, log_odds = log(1 - tastes.housing_weight), log(leisure_odds)
+    step = (_LOG_MOST_Q - _LOG_LEAST_Q) / (_NODES - 1)
+    for k in range(_NODES):
+        log_q = _LOG_LEAST_Q + step * np.int32(k)
+        q = exp(log_q)
+        consumption = max(q, home.least_consumption)
+        size = clip(home.size_ratio * q, home.least_size, home.most_size)
+        bundle = log_bundle(tastes, consumption, size)
+        log_d = (1 - curvature) * log_q + curvature * bundle - log_goods_weight
+        spending = consumption + home.rent * size
+        leisure_value = exp(log_odds + log_d)
+        sampled[0, k] = goods_power * bundle - log_d
+        sampled[1, k] = goods_power * bundle - (1 - leisure_power) * log_d
+        sampled[2, k] = log(spending + leisure_value)
+        sampled[3, k] = spending
+        sampled[4, k] = leisure_value
+        sampled[5, k] = leisure_value / (spending + leisure_value)
+
+
+@lean_step
+def _invert(arguments: Array, results: Array, table: Array) -> None:
+    """Resample `results` at even steps of `arguments`, which rise or fall throughout."""
+    start = arguments[0]
+    step = (arguments[_NODES - 1] - start) / (_NODES - 1)
+    k = 1
+    for node in range(_NODES):
+        at = start + step * node
+        while k < _NODES - 1 and (arguments[k] - at) * step <= 0:
+            k += 1
+        share = (at - arguments[k - 1]) / (arguments[k] - arguments[k - 1])
+        table[node] = results[k - 1] + share * (results[k] - results[k - 1])
+    table[_NODES], table[_NODES + 1] = start, 1 / step

@@ -1,0 +1,108 @@
+"""The sums over households that markets and budgets need."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from citysweep.model.city.economy import (
+    HOMES,
+    MARKET,
+    ROUTES,
+    ZONE_OF_HOME,
+    ZONES,
+    Choices,
+    Cohorts,
+    Economy,
+    Terms,
+)
+from citysweep.model.city.plans import income_kept
+from citysweep.model.numerics.compiling import lean_kernel
+from citysweep.model.numerics.fastmath import clip
+from citysweep.model.numerics.grids import WealthGrid
+from citysweep.model.protocol import Array
+
+
+class Totals(NamedTuple):
+    """Each is by zone."""
+
+    households: Array
+    floor_space: Array
+    labour: Array  # efficiency units
+    net_taxes: Array
+    pension_claims: Array  # retirees × ψ
+    rc_households: Array
+    rc_space: Array
+    rc_retirees: Array
+    owners: Array
+    let_space: Array  # at the market rent
+    spare_wealth: Array  # the owners', beyond the down payment on their own homes
+
+
+_HOUSEHOLDS, _SPACE, _LABOUR, _TAXES, _CLAIMS = range(5)
+_RC_HOUSEHOLDS, _RC_SPACE, _RC_RETIREES, _OWNERS, _LET, _SPARE = range(5, 11)
+
+
+def type_totals(
+    economy: Economy, patience: int, terms: Terms, choices: Choices, chosen: Array
+) -> Array:
+    """One type's `Totals` as an array, weighted by its share of the population."""
+    # Summed by wealth first: a running sum in the inner loop would not vectorise.
+    by_wealth = np.zeros((ZONES, len(Totals._fields), economy.grid.points.size))
+    cohorts, own = economy.types[patience], choices.of_type(patience)
+    _add_up(cohorts, economy.grid, terms, own.housing, own.hours, chosen[patience], by_wealth)
+    weighted: Array = economy.type_shares[patience] * by_wealth.sum(axis=-1).T
+    return weighted
+
+
+def ownership(economy: Economy, terms: Terms, choices: Choices) -> Array:
+    """The share of each plan's households who own, as `type_totals` counts them."""
+    down_payment = np.array(terms.down_payment)[list(ZONE_OF_HOME), None]
+    spare = economy.grid.points - down_payment * choices.housing
+    owning: Array = np.clip(0.5 + spare / np.diff(economy.grid.edges), 0, 1)
+    owning[..., MARKET + 1 :, :, :] = 0
+    return owning
+
+
+@lean_kernel
+def _add_up(
+    cohorts: Cohorts,
+    grid: WealthGrid,
+    terms: Terms,
+    housing: Array,
+    hours: Array,
+    chosen: Array,
+    by_wealth: Array,
+) -> None:
+    ages, levels = cohorts.efficiency.shape
+    wealth, edges, interest = grid.points, grid.edges, 1 / terms.bond_price - 1
+    for age, z, route, home in np.ndindex((ages, levels, ROUTES, HOMES)):
+        mass, size, worked = (
+            chosen[age, z, route, home],
+            housing[age, z, route, home],
+            hours[age, z, route, home],
+        )
+        sums, efficiency = by_wealth[ZONE_OF_HOME[home]], cohorts.efficiency[age, z]
+        retired = 1.0 if age >= cohorts.working_ages else 0.0
+        claim = retired * cohorts.pension_share[z]
+        for i in range(mass.size):
+            sums[_HOUSEHOLDS, i] += mass[i]
+            sums[_SPACE, i] += mass[i] * size[i]
+            sums[_CLAIMS, i] += mass[i] * claim
+        for i in range(mass.size):
+            labour = efficiency * worked[i]
+            taxable = terms.wage * labour + interest * wealth[i] + terms.dividend + 1e-12
+            sums[_LABOUR, i] += mass[i] * labour
+            sums[_TAXES, i] += mass[i] * taxable * (1 - income_kept(terms, taxable))
+        if route != MARKET:
+            for i in range(mass.size):
+                sums[_RC_HOUSEHOLDS, i] += mass[i]
+                sums[_RC_SPACE, i] += mass[i] * size[i]
+                sums[_RC_RETIREES, i] += mass[i] * retired
+            continue
+        down_payment = terms.down_payment[ZONE_OF_HOME[home]]
+        for i in range(mass.size):
+            spare = wealth[i] - down_payment * size[i]
+            owners = mass[i] * clip(0.5 + spare / (edges[i + 1] - edges[i]), 0.0, 1.0)
+            sums[_OWNERS, i] += owners
+            sums[_LET, i] += (mass[i] - owners) * size[i]
+            sums[_SPARE, i] += owners * max(spare, 0.0)
