@@ -37,6 +37,7 @@ class Child:
         files: Sequence[int] = (),
         environment: Mapping[str, str] | None = None,
     ) -> None:
+        self._was_ended = False
         theirs, ours = os.pipe()
         self._lifeline = os.fdopen(ours, "wb", buffering=0)
         # A fixed hash seed, or a sum over a set would differ from one process to the next.
@@ -69,7 +70,8 @@ class Child:
         """Kill the child and whatever it started, unless it ends in time. Gives its exit code."""
         with suppress(subprocess.TimeoutExpired):
             self.process.wait(grace_seconds)
-        if not self.has_ended:
+        if not self._was_ended:  # a second time, the id might be somebody else's
+            self._was_ended = True
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)
         self.ask_to_end()

@@ -75,7 +75,7 @@ class Runner:
         self._client: Any = client
         self._model, self._notify = model, notify
         self._timeout, self._piece_seconds = timeout, piece_seconds
-        self._address = without_credentials(self._client.scheduler.address)
+        self._address = without_credentials(getattr(client.scheduler, "address", ""))
         self._model_key, self._shipment = packed(model)
         self._shared_shipment: Future[bytes] | None = None
         self._task = vetted_task()
@@ -162,6 +162,7 @@ class Runner:
         done = joined([pickle.loads(piece) for piece in pieces])
         self._note_cost(done.seconds)
         job.pieces.append(done)
+        job.errors = 0
         if len(done) == len(job.rest):
             self._running.pop(job).release()
         else:

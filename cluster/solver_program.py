@@ -21,6 +21,9 @@ from citysweep.cluster.shipping import ShippedModules
 from citysweep.cluster.solving import reason_for, solve_in_pieces
 from citysweep.model.protocol import Model
 
+# The slots of the memory that a solver shares with its worker.
+ROW, COMPILING = 0, 1
+SHARED_BYTES = 16
 NO_ROW = -1
 # A crash costs this much finished work.
 _HAND_OVER_SECONDS = 0.2
@@ -44,8 +47,9 @@ class Order:
 
 
 class _Solver:
-    def __init__(self, current_row: memoryview) -> None:
-        self._current_row = current_row
+    def __init__(self, shared: memoryview) -> None:
+        self._shared = shared
+        self._hears_numba = False
         self._modules = ShippedModules()
         self._model: Model | None = None
         self._model_key = self._prepared_key = ""
@@ -79,6 +83,9 @@ class _Solver:
         if self._model.prepare is not None and self._prepared_key != order.model_key:
             self._model.prepare()
             self._prepared_key = order.model_key
+        if "numba" in sys.modules and not self._hears_numba:
+            _flag_compiling(self._shared)
+            self._hears_numba = True
         start = 0
         if order.pieces:
             done = joined([pickle.loads(piece) for piece in order.pieces])
@@ -90,10 +97,24 @@ class _Solver:
             stop_after=order.stop_after,
             through_row=order.through_row - start,
             doomed={row - start: reason for row, reason in order.doomed.items()},
-            on_row=functools.partial(self._current_row.__setitem__, 0),
+            on_row=functools.partial(self._shared.__setitem__, ROW),
         ):
-            self._current_row[0] = NO_ROW
+            self._shared[ROW] = NO_ROW
             yield "piece", len(piece), pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+
+
+def _flag_compiling(shared: memoryview) -> None:
+    """The first point in a process must not time out for the compiling that all points share."""
+    from numba.core import event
+
+    class Flag(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            shared[COMPILING] += 1
+
+        def on_end(self, _: object) -> None:
+            shared[COMPILING] -= 1
+
+    event.register("numba:compiler_lock", Flag())
 
 
 def main(lifeline: int, socket: int, shared_file: int) -> None:
@@ -102,7 +123,7 @@ def main(lifeline: int, socket: int, shared_file: int) -> None:
     # If the machine runs out of memory first, the kernel should pick us and spare the worker.
     with suppress(OSError):
         Path("/proc/self/oom_score_adj").write_text("1000")
-    solver = _Solver(memoryview(mmap.mmap(shared_file, 8)).cast("q"))
+    solver = _Solver(memoryview(mmap.mmap(shared_file, SHARED_BYTES)).cast("q"))
     with Connection(socket) as worker, suppress(EOFError, ConnectionError):
         while True:
             for answer in solver.answers(worker.recv()):

@@ -18,9 +18,16 @@ from citysweep.cluster.batches import (
 )
 from citysweep.cluster.errors import without_credentials
 from citysweep.model.errors import InputError, NoEquilibrium
-from citysweep.model.evaluation import Evaluated, WrongOutputs, evaluate
+from citysweep.model.evaluation import (
+    UNNAMED_OUTPUT,
+    Evaluated,
+    WrongOutputs,
+    evaluate,
+    in_one_form,
+)
 from citysweep.model.protocol import Array, Context, Model, Solved
 
+_FLOATS = frozenset({float, np.float64})
 _MOST_TRACEBACKS = 8
 _LONGEST_MESSAGE = 1000
 
@@ -42,6 +49,7 @@ def solve_in_pieces(
     """
     context = Context(batch.neighbours, None, batch.outputs)
     baselines, check, last_row = batch.baselines, model.check, len(batch) - 1
+    function, is_plain = model.function, not model.takes_context and model.welfare is None
     piece = _Piece(batch)
     began = piece.began
     for row, point in enumerate(batch.points()):
@@ -54,14 +62,15 @@ def solve_in_pieces(
             try:
                 if check is not None:
                     check(point)
-                solved = evaluate(model, point, context)
-                piece.add(solved)
+                if not is_plain:
+                    solved = evaluate(model, point, context)
+                    piece.add(solved)
+                    if batch.chain and solved.state is not None:
+                        context = _following(context, Solved(point, state=solved.state))
+                elif not piece.added_as_before(returned := function(**point)):
+                    piece.add(in_one_form(returned, model, point, context), returned)
             except BaseException as error:  # `sys.exit` in a model, too, fails only its point
                 piece.add_error(error)
-            else:
-                if batch.chain and solved.state is not None:
-                    neighbours = (Solved(point, state=solved.state), *context.neighbours)
-                    context = Context(neighbours[:CHAIN_MEMORY], context.baseline, batch.outputs)
         now = time.perf_counter()
         is_over = row == last_row or (now - began >= stop_after and row >= through_row)
         if is_over or now - piece.began >= piece_seconds:
@@ -69,6 +78,11 @@ def solve_in_pieces(
             if is_over:
                 return
             piece = _Piece(batch)
+
+
+def _following(context: Context, solved: Solved) -> Context:
+    neighbours = (solved, *context.neighbours)[:CHAIN_MEMORY]
+    return Context(neighbours, context.baseline, context.outputs)
 
 
 def reason_for(error: BaseException) -> str:
@@ -89,8 +103,25 @@ class _Piece:
         self._tracebacks: dict[int, str] = {}
         self._states: dict[int, Array] = {}
         self._alike: dict[Any, tuple[Evaluated, list[int], list[Mapping[str, Any]]]] = {}
+        self._form: object = None
+        self._rows: list[int] = []
+        self._points: list[Mapping[str, Any]] = []
 
-    def add(self, solved: Evaluated) -> None:
+    def added_as_before(self, returned: Any) -> bool:
+        """The short way, for bare floats under the names that the last point was checked with."""
+        if type(returned) is dict:
+            if (*returned, *map(type, returned.values())) != self._form:
+                return False
+            self._points.append(returned.copy())
+        elif type(returned) is self._form:
+            self._points.append({UNNAMED_OUTPUT: returned})
+        else:
+            return False
+        self._rows.append(len(self._status))
+        self._status.append(1)
+        return True
+
+    def add(self, solved: Evaluated, returned: Any = None) -> None:
         outputs, row = solved.outputs, len(self._status)
         if self._kept is not None:
             outputs = {name: value for name, value in outputs.items() if name in self._kept}
@@ -100,9 +131,10 @@ class _Piece:
         if layout not in self._alike:
             _refuse_huge(outputs)
             self._alike[layout] = (solved, [], [])
-        _, rows, points = self._alike[layout]
-        rows.append(row)
-        points.append(outputs)
+        _, self._rows, self._points = self._alike[layout]
+        self._rows.append(row)
+        self._points.append(outputs)
+        self._form = _form_if_floats(returned)
         if solved.state is not None:
             self._states[row] = solved.state
         self._status.append(1)
@@ -131,6 +163,12 @@ class _Piece:
         ]
         status = np.array(self._status, dtype=np.int8)
         return Results(status, blocks, self._messages, self._tracebacks, self._states, seconds)
+
+
+def _form_if_floats(returned: Any) -> object:
+    if type(returned) is dict and _FLOATS.issuperset(map(type, returned.values())):
+        return (*returned, *map(type, returned.values()))
+    return type(returned) if type(returned) in _FLOATS else None
 
 
 def _refuse_huge(outputs: Mapping[str, Any]) -> None:

@@ -22,11 +22,10 @@ from typing import Any
 import psutil
 from dask.utils import format_bytes
 from distributed import get_worker
-from distributed.utils import thread_state
 
 from citysweep.cluster import solver_program
 from citysweep.cluster.processes import Child
-from citysweep.cluster.solver_program import NO_ROW, Order
+from citysweep.cluster.solver_program import COMPILING, NO_ROW, ROW, SHARED_BYTES, Order
 
 VERSION = metadata.version("citysweep")
 
@@ -67,8 +66,8 @@ class _SolverProcess:
     def __init__(self) -> None:
         self._connection, theirs = Pipe()
         with theirs, tempfile.TemporaryFile() as shared:
-            shared.truncate(8)
-            self._row = memoryview(mmap.mmap(shared.fileno(), 8)).cast("q")
+            shared.truncate(SHARED_BYTES)
+            self._shared = memoryview(mmap.mmap(shared.fileno(), SHARED_BYTES)).cast("q")
             self.child = Child(solver_program.__name__, files=(theirs.fileno(), shared.fileno()))
         self.memory = 0
         self.rows_done = 0
@@ -77,11 +76,12 @@ class _SolverProcess:
     @property
     def row(self) -> int:
         """The row of the whole batch that is being solved, or was when the process ended."""
-        return NO_ROW if self._row[0] == NO_ROW else self._rows_before + self._row[0]
+        row = self._shared[ROW]
+        return NO_ROW if row == NO_ROW else self._rows_before + row
 
     def carry_out(self, order: Order, rows_done: int, limits: _Limits) -> None:
         """Adds to `order.pieces` as they come."""
-        self._row[0] = NO_ROW
+        self._shared[ROW] = NO_ROW
         self.rows_done = self._rows_before = rows_done
         try:
             self._connection.send(order)
@@ -107,7 +107,8 @@ class _SolverProcess:
                 raise EOFError
             now, row_now = time.monotonic(), self.row
             # A long gap between looks means that the job was suspended, not that the point is slow.
-            seconds_on_row = seconds_on_row + min(now - looked, 1.0) if row_now == row else 0.0
+            counted = 0.0 if self._shared[COMPILING] else min(now - looked, 1.0)
+            seconds_on_row = seconds_on_row + counted if row_now == row else 0.0
             row, looked = row_now, now
             if limits.seconds and row != NO_ROW and seconds_on_row > limits.seconds:
                 raise _TimedOut(row, limits.seconds)
@@ -176,7 +177,8 @@ def solve(
     model_key: str, shipment: bytes, batch: bytes, timeout: float | None, stop_after: float
 ) -> list[bytes]:
     """The task. Gives the pickled results of the batch's first points, as a rule of all of them."""
-    worker, key = get_worker(), thread_state.key
+    worker = get_worker()
+    key = worker.get_current_task()
 
     def is_cancelled() -> bool:
         task = worker.state.tasks.get(key)

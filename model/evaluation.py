@@ -38,6 +38,11 @@ def evaluate(model: Model, parameters: Values, context: Context) -> Evaluated:
         returned = model.function(context=context, **parameters)
     else:
         returned = model.function(**parameters)
+    return in_one_form(returned, model, parameters, context)
+
+
+def in_one_form(returned: Any, model: Model, parameters: Values, context: Context) -> Evaluated:
+    """What the model's function returned, checked, and with its welfare."""
     state = None
     if isinstance(returned, Solution):
         returned, state = returned.outputs, returned.state

@@ -6,8 +6,10 @@ import signal
 import subprocess
 import time
 
+import numba
 import numpy as np
 import pytest
+from numba.extending import overload
 
 from citysweep.cluster.batches import Batch, Status, joined
 from citysweep.cluster.errors import UnfitWorkers
@@ -120,6 +122,29 @@ def test_preparing_is_not_timed(client, solve_on):
     assert results.blocks[0].outputs["value"].tolist() == [1, 1]
 
 
+def test_numbas_compiling_is_not_timed_but_its_endless_loop_is(client, solve_on):
+    def spin(x):
+        raise NotImplementedError
+
+    def model(x):
+        @overload(spin)
+        def slowly_compiled(x):
+            time.sleep(1.5)
+
+            def loop(x):
+                while x > 0:
+                    x = np.sqrt(x)
+                return x
+
+            return loop
+
+        return numba.njit(lambda x: spin(x))(x)
+
+    results = solve_on(client, model, Batch({}, {"x": [0.0, 2.0]}), timeout=1)
+    assert results.status.tolist() == [Status.OK, Status.FAILED]
+    assert "timed out" in results.messages[1]
+
+
 @pytest.mark.parametrize(
     ("prepare", "words"), [(FAULTS["raise"], "ZeroDivisionError"), (FAULTS["exit"], "exit code 7")]
 )
@@ -130,7 +155,6 @@ def test_a_model_that_cannot_be_prepared_stops_the_run(client, solve_on, prepare
 
 def test_a_solver_keeps_to_one_thread(client, solve_on):
     def model():
-        import numba
         import threadpoolctl
 
         pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]

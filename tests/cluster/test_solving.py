@@ -105,6 +105,25 @@ def test_points_of_other_shapes_or_labels_stand_in_blocks_of_their_own(piece_sec
     assert results.blocks[2].coords == {"zone": ["a", "c"]}
 
 
+def test_bare_floats_take_a_short_way_to_the_same_results():
+    reused = {}
+    answers = [1.0, 2.0, {"a": 1.0}, {"a": 2.0}, {"b": 3.0}, {"a": "4"}, {"a": np.ones(2)}, None]
+
+    def model(at):
+        if not isinstance(answers[at], dict):
+            return answers[at]
+        reused.clear()
+        reused.update(answers[at])
+        return reused
+
+    batch = Batch({}, {"at": np.random.default_rng(0).integers(len(answers), size=500)})
+    short = solve(model, batch)
+    long = solve(declare(context=True)(lambda at, context: model(at)), batch)
+    assert short.messages == long.messages
+    assert len(short.blocks) == 4
+    np.testing.assert_equal([vars(b) for b in short.blocks], [vars(b) for b in long.blocks])
+
+
 def test_outputs_past_the_limit_fail_their_point():
     results = solve(lambda n: np.zeros(n), Batch({}, {"n": [MOST_OUTPUT_NUMBERS + 1, 2]}))
     assert results.status.tolist() == [Status.FAILED, Status.OK]
