@@ -1,0 +1,194 @@
+"""The path from one balanced growth path to the next, as a boundary value problem.
+
+It has two phases: land is developed, and then it rests. If the new limit binds, development stops
+short at a date that is solved for. The phases are stacked, each with its time scaled to [0, 1].
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.integrate import solve_bvp
+
+from citysweep.model.errors import NotConverged
+from citysweep.model.growth.balanced_growth import balanced_state, land_without_zoning
+from citysweep.model.growth.markets import (
+    JUMPS,
+    LAND,
+    LAND_PRICE,
+    PLOT_PRICE,
+    STATE_SIZE,
+    STOCKS,
+    economy_at,
+    motion,
+)
+from citysweep.model.growth.parameters import Parameters
+from citysweep.model.protocol import Array
+
+_MOST_NODES = 5000
+_DECAYS = 18  # a phase with no end of its own is cut when e⁻¹⁸ of its gap is left
+_NEGLIGIBLE_LAND = 1e-6
+_EASY_COST = 1e3
+_MOST_ATTEMPTS = 12
+_SPAN = 1e3  # the solver's interval, in which rates of change are about as large as yearly ones
+
+
+@dataclass(frozen=True)
+class Transition:
+    before: Array
+    after: Array
+    dates: Array  # the solver's mesh; the economy is at rest from the last of them
+    state_at: Callable[[Array], Array]
+
+
+@dataclass(frozen=True)
+class _Problem:
+    p: Parameters
+    first_land: float
+    last_land: float
+    binds: bool
+
+
+@dataclass(frozen=True)
+class _Guess:
+    mesh: Array
+    states: Array
+    developing_years: float
+
+
+def solve_transition(p: Parameters) -> Transition:
+    free = land_without_zoning(p)
+    first, last = min(p.initial_zoning_limit, free), min(p.zoning_limit, free)
+    before = balanced_state(p, first)
+    if last - first < _NEGLIGIBLE_LAND**2:
+        return Transition(before, before, np.zeros(1), lambda t: np.outer(before, np.ones(len(t))))
+    problem = _Problem(p, first, last, binds=free - last > _NEGLIGIBLE_LAND)
+    with np.errstate(all="ignore"):  # a wild Newton step is caught as a failure to converge
+        solution = _solve(problem, _first_guess(problem)) or _solve_gradually(problem)
+    transition = _as_transition(problem, solution)
+    _check_limit(problem, transition)
+    return transition
+
+
+def _solve(problem: _Problem, guess: _Guess) -> Any:
+    """scipy's solution, or None."""
+    p, size = problem.p, STATE_SIZE
+    before, after = balanced_state(p, problem.first_land), balanced_state(p, problem.last_land)
+    resting_years = _resting_years(problem)
+
+    def rates(_: Array, states: Array, log_years: Array) -> Array:
+        developing = np.exp(log_years[0]) * motion(p, states[:size], True)
+        if not problem.binds:
+            return np.asarray(developing / _SPAN)
+        return np.vstack([developing, resting_years * motion(p, states[size:], False)]) / _SPAN
+
+    def conditions(start: Array, end: Array, log_years: Array) -> Array:
+        gaps = [(start[:size] - before)[STOCKS], (end[-size:] - after)[JUMPS]]
+        if problem.binds:
+            return np.hstack([*gaps, start[size:] - end[:size], end[LAND] - after[LAND]])
+        return np.hstack([*gaps, log_years - math.log(_settling_years(p, after, True))])
+
+    solution = solve_bvp(
+        rates,
+        conditions,
+        guess.mesh,
+        guess.states,
+        p=[math.log(guess.developing_years)],
+        tol=p.tolerance,
+        bc_tol=1e-11,
+        max_nodes=_MOST_NODES,
+    )
+    return solution if solution.success and np.isfinite(solution.y).all() else None
+
+
+def _solve_gradually(problem: _Problem) -> Any:
+    """Start from a usual cost of development, and walk to the real one."""
+    goal = problem.p.development_cost
+
+    def at(cost: float) -> _Problem:
+        return replace(problem, p=replace(problem.p, development_cost=cost))
+
+    cost, stride = _EASY_COST, 0.5
+    solution = _solve(at(cost), _first_guess(at(cost)))
+    for _ in range(_MOST_ATTEMPTS if solution else 0):
+        trial = goal if stride >= 1 else cost * (goal / cost) ** stride
+        mesh = np.append(solution.x[: -1 : len(solution.x) // 200 + 1], _SPAN)
+        found = _solve(at(trial), _Guess(mesh, solution.sol(mesh), math.exp(solution.p[0])))
+        if found and trial == goal:
+            return found
+        solution, cost, stride = (
+            (found, trial, 2 * stride) if found else (solution, cost, stride / 2)
+        )
+    raise NotConverged("no path to the new balanced growth path was found")
+
+
+def _check_limit(problem: _Problem, transition: Transition) -> None:
+    """The two phases assume that the limit, once reached, binds for ever."""
+    path = economy_at(problem.p, transition.state_at(transition.dates))
+    beyond = path.land.max() - problem.p.zoning_limit
+    at_limit = np.abs(path.land - problem.p.zoning_limit) < 1e-9
+    unwanted = (1 - path.plot_price / path.land_price)[at_limit].max(initial=0)
+    if max(beyond, unwanted) > 10 * _NEGLIGIBLE_LAND:
+        raise NotConverged("the limit binds only for a while, and such a path cannot be solved")
+
+
+def _resting_years(problem: _Problem) -> float:
+    if not problem.binds:
+        return 0.0
+    return _settling_years(problem.p, balanced_state(problem.p, problem.last_land), False)
+
+
+def _settling_years(p: Parameters, state: Array, developing: bool) -> float:
+    """How long the slowest stable root of the linearised system takes to die out."""
+    step = 1e-6 * np.eye(STATE_SIZE)
+    up, down = (motion(p, state[:, None] + s, developing) for s in (step, -step))
+    roots = np.sort(np.linalg.eigvals((up - down) / 2e-6).real)
+    slowest = roots[2 if developing else 1]  # one for each stock that moves
+    if not slowest < 0:
+        raise NotConverged("the new balanced growth path is not a saddle point")
+    return float(-_DECAYS / slowest)
+
+
+def _first_guess(problem: _Problem) -> _Guess:
+    """Land closes its gap as if only its own price moved; all else is in balance with it."""
+    p, gap = problem.p, problem.last_land - problem.first_land
+    before, after = balanced_state(p, problem.first_land), balanced_state(p, problem.last_land)
+    first_speed, last_speed = (
+        math.expm1(state[PLOT_PRICE] - state[LAND_PRICE]) / p.development_cost
+        for state in (before, after)
+    )
+    pull = p.net_discount * (first_speed - last_speed) / gap
+    decay = math.sqrt(p.net_discount**2 / 4 + pull) - p.net_discount / 2
+    if problem.binds:
+        years = math.log1p(decay * gap / last_speed) / decay
+    else:
+        years, last_speed = _settling_years(p, after, True), 0.0
+    # Stocks adjust fastest as a phase starts, and prices as development is about to stop.
+    edge = np.geomspace(0.1 / max(years, 100), 0.09, 30)
+    mesh = np.sort(np.hstack([edge, np.linspace(0, 1, 41), 1 - edge[::2]]))
+    speed = (last_speed + decay * gap) * np.exp(-decay * years * mesh)
+    land = problem.first_land + (speed[0] - speed) / decay
+    states = balanced_state(p, land)
+    states[PLOT_PRICE] = states[LAND_PRICE] + np.log1p(p.development_cost * speed)
+    if problem.binds:
+        states = np.vstack([states, np.outer(after, np.ones(len(mesh)))])
+    return _Guess(_SPAN * mesh, states, years)
+
+
+def _as_transition(problem: _Problem, solution: Any) -> Transition:
+    p = problem.p
+    after = balanced_state(p, problem.last_land)
+    developing_years, resting_years = math.exp(solution.p[0]), _resting_years(problem)
+    mesh = solution.x / _SPAN
+
+    def state_at(dates: Array) -> Array:
+        states = solution.sol(_SPAN * np.minimum(dates / developing_years, 1))[:STATE_SIZE]
+        if problem.binds:
+            share = np.clip((dates - developing_years) / resting_years, 0, 1)
+            states = np.where(share > 0, solution.sol(_SPAN * share)[STATE_SIZE:], states)
+        return np.where(dates < developing_years + resting_years, states, after[:, None])
+
+    dates = np.union1d(developing_years * mesh, developing_years + resting_years * mesh)
+    return Transition(balanced_state(p, problem.first_land), after, dates, state_at)

@@ -1,0 +1,121 @@
+"""From an equilibrium to the outputs: paths, snapshots, changes from 1975 and welfare."""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtri
+
+from citysweep.model.errors import NotConverged
+from citysweep.model.islands.equilibrium import (
+    QUINTILE_EDGES,
+    REPORTED_PERIODS,
+    Cities,
+    Equilibrium,
+)
+from citysweep.model.islands.households import housing_utility
+from citysweep.model.islands.outputs import PERCENTILES
+from citysweep.model.islands.parameters import PERIODS_OF_CHANGE
+from citysweep.model.protocol import Array, Outputs, Values
+
+_HORIZONS = [PERIODS_OF_CHANGE, -1]
+_SNAPSHOTS = [0, *_HORIZONS]
+_LOG_CHANGES = ("output", "price", "price_sd", "price_to_cost")
+
+
+def report(equilibrium: Equilibrium) -> dict[str, Any]:
+    cities = equilibrium.cities(equilibrium.sample.scores)
+    paths = _by_quintile(equilibrium, cities) | _across_households(equilibrium, cities)
+    paths["top_quintile"] = top = paths["population"][:, -1]
+    outputs: dict[str, Any] = {name: path[: REPORTED_PERIODS + 1] for name, path in paths.items()}
+    for name in _LOG_CHANGES:
+        outputs[f"{name}_change"] = 100 * np.log(paths[name][_HORIZONS] / paths[name][0])
+    for name in ("top_quintile", "wage_cv", "price", "price_cv"):
+        outputs[f"{name}_1975"] = float(paths[name][0])
+    outputs["top_quintile_change"] = 100 * (top[_HORIZONS] - top[0])
+    outputs["job_share"] = paths["population"][_SNAPSHOTS]
+    outputs["discounted_utility"] = _discounted(equilibrium, paths["flow_utility"])
+    return outputs | _by_percentile(equilibrium)
+
+
+def welfare_against(outputs: Outputs, baseline: Outputs, parameters: Values) -> dict[str, Any]:
+    """Table 2's log difference in discounted utility, signed so that a gain is positive."""
+    utility, base = outputs["discounted_utility"], baseline["discounted_utility"]
+    ratio = np.where(utility * base > 0, utility / base, np.nan)
+    change = 100 * np.sign(base) * np.log(ratio)
+    return {"welfare": float(change[-1]), "welfare_change": change}
+
+
+def _by_quintile(equilibrium: Equilibrium, cities: Cities) -> dict[str, Array]:
+    sample = equilibrium.sample
+    dates = len(sample.scores)
+    bins = np.searchsorted(QUINTILE_EDGES, sample.scores) + 5 * np.arange(dates)[:, None]
+
+    def total(values: Array) -> Array:
+        sums = np.bincount(bins.ravel(), (sample.mass * values).ravel())
+        return np.asarray(sums, dtype=float).reshape(dates, 5)
+
+    return {
+        "population": total(cities.residents),
+        "housing_stock": total(cities.stock),
+        "construction": total(cities.built),
+    }
+
+
+def _across_households(equilibrium: Equilibrium, cities: Cities) -> dict[str, Array]:
+    """Moments weighted by population: equation (68). Prices are those of the mean house."""
+    p = equilibrium.parameters
+    people = equilibrium.sample.mass * cities.residents
+
+    def mean(values: Array) -> Array:
+        return np.asarray((people * values).sum(axis=1))
+
+    def sd(values: Array) -> Array:
+        return np.sqrt(mean((values - mean(values)[:, None]) ** 2))
+
+    marginal_city = equilibrium.cities(equilibrium.construction.cutoff[:, None])
+    cost = p.house_size * marginal_city.price[:, 0]  # equation (23)
+    price, price_sd = p.house_size * mean(cities.price), p.house_size * sd(cities.price)
+    if not (cost > 1e-12 * price).all():
+        raise NotConverged(
+            "builders use up the permits of all inhabited cities, and the cost of building is "
+            "too near zero to measure"
+        )
+    output = mean(cities.wage)
+    return {
+        "wage_sd": equilibrium.wages.sd,
+        "wage_cv": sd(cities.wage) / output,
+        "output": output,
+        "rent": p.house_size * mean(cities.rent),
+        "price": price,
+        "price_sd": price_sd,
+        "price_cv": price_sd / price,
+        "construction_cost": cost,
+        "price_to_cost": price / cost,
+        "construction_cutoff": marginal_city.wage[:, 0],
+        "moving_value": equilibrium.moving_value,
+        "flow_utility": output + mean(housing_utility(p, cities.premium)),
+    }
+
+
+def _by_percentile(equilibrium: Equilibrium) -> dict[str, Array]:
+    scores = np.tile(ndtri(np.array(PERCENTILES) / 100), (len(equilibrium.moving_value), 1))
+    cities = equilibrium.cities(scores)
+    size = equilibrium.parameters.house_size
+    schedules = {
+        "city_wage": cities.wage,
+        "city_permits": cities.permits,
+        "city_construction": cities.built,
+        "city_stock": cities.stock,
+        "city_population": cities.residents,
+        "city_rent": size * cities.rent,
+        "city_price": size * cities.price,
+    }
+    return {name: values[_SNAPSHOTS] for name, values in schedules.items()}
+
+
+def _discounted(equilibrium: Equilibrium, flow: Array) -> Array:
+    """Sums from the first period, to 2004 and for ever. The final steady state is the tail."""
+    discount = equilibrium.parameters.discount_factor
+    terms = flow[1:] * discount ** np.arange(len(flow) - 1)
+    terms[-1] /= 1 - discount
+    return np.array([terms[:PERIODS_OF_CHANGE].sum(), terms.sum()])

@@ -1,0 +1,98 @@
+"""The parameters of `islands`. Money is in thousands of 1983 dollars, space in 1,000 sq ft."""
+
+import math
+from dataclasses import dataclass
+from typing import Annotated, Literal
+
+from citysweep.model.parameters import Parameter
+
+PERIODS_OF_CHANGE = 30
+
+
+@dataclass(frozen=True, kw_only=True)
+class Parameters:
+    discount_factor: Annotated[
+        float, Parameter("Yearly discount factor (β)", above=0, at_most=0.99)
+    ]
+    housing_weight: Annotated[float, Parameter("Weight on housing in utility (κ)", above=0)]
+    housing_curvature: Annotated[
+        float,
+        Parameter("Inverse price elasticity of housing demand (γ)", at_least=1.25, at_most=5),
+    ]
+    depreciation: Annotated[
+        float, Parameter("Yearly depreciation of housing (δ)", at_least=0.001, below=1)
+    ]
+    building_material: Annotated[
+        float,
+        Parameter("Material for each household and year (M)", units="1,000 sq ft", above=0),
+    ]
+    mean_log_wage: Annotated[
+        float, Parameter("Mean of the log wage across cities (μa)", at_least=-15, at_most=15)
+    ]
+    wage_persistence: Annotated[
+        float, Parameter("Persistence of a city's log wage in 1975 (ρa)", at_least=0, below=1)
+    ]
+    wage_shock: Annotated[
+        float, Parameter("Standard deviation of the yearly wage shock in 1975 (σε)", above=0)
+    ]
+    dispersion_source: Annotated[
+        Literal["shocks", "lasting_shocks", "persistence"],
+        Parameter(
+            "What raises dispersion: shocks that then hold it at 2004's level, shocks that "
+            "stay as large as in 2004, or persistence"
+        ),
+    ]
+    wage_sd_2004: Annotated[
+        float,
+        Parameter("Standard deviation of log wages in 2004, where shocks raise it (σa)", above=0),
+    ]
+    persistence_2004: Annotated[
+        float,
+        Parameter("Persistence from 2004 on, where it raises dispersion", at_least=0, below=1),
+    ]
+    permit_level: Annotated[
+        float, Parameter("Yearly permits in a city in 1975 (πa)", units="1,000 sq ft", above=0)
+    ]
+    lowest_wage_sds: Annotated[
+        float,
+        Parameter(
+            "How far the permit rule's pivot (Amin) lies below the mean log wage",
+            units="1975 standard deviations",
+            at_least=0,
+            at_most=20,
+        ),
+    ]
+    permit_elasticity: Annotated[
+        float,
+        Parameter(
+            "Elasticity of permits to the wage from 2004 on (φ)",
+            policy=True,
+            at_least=-5,
+            at_most=5,
+        ),
+    ]
+    permit_scale: Annotated[
+        float, Parameter("Permit level from 2004 on, over that of 1975", policy=True, above=0)
+    ]
+    grid_points: Annotated[
+        int,
+        Parameter(
+            "Points on the wage grid; more are used where wages move too little for these",
+            at_least=101,
+            at_most=5001,
+        ),
+    ] = 321
+
+    @property
+    def wage_sd_1975(self) -> float:
+        return self.wage_shock / math.sqrt(1 - self.wage_persistence**2)
+
+    @property
+    def house_size(self) -> float:
+        """Space for each household, which is the same in every year as all material is used."""
+        return self.building_material / self.depreciation
+
+    @property
+    def house_discount(self) -> float:
+        """What next year's price adds to this year's."""
+        return self.discount_factor * (1 - self.depreciation)
