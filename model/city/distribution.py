@@ -57,6 +57,49 @@ def step_forward(
     return estates
 
 
+def carry_over(
+    economy: Economy, chosen: Array, saving: Array, next_bequests: Array, births: bool = True
+) -> tuple[Array, Array]:
+    """Next period's states and the estates left, by type, from any mass by plan and its saving."""
+    size, levels = economy.grid.points.size, economy.shape[-1]
+    next_states, estates = economy.states(), np.zeros((len(economy.types), size))
+    for patience, cohorts in enumerate(economy.types):
+        _carry_over(
+            cohorts._replace(newborns=cohorts.newborns * births),
+            economy.grid,
+            chosen[patience],
+            saving[patience],
+            next_bequests[patience],
+            next_states[patience],
+            estates[patience],
+            np.empty((levels, STATUSES, size)),
+            np.empty((next_bequests.shape[1] + 1, size)),
+        )
+    return next_states, estates
+
+
+@lean_kernel
+def _carry_over(
+    cohorts: Cohorts,
+    grid: WealthGrid,
+    chosen: Array,
+    saving: Array,
+    next_bequests: Array,
+    next_states: Array,
+    estates: Array,
+    savers: Array,
+    work: Array,
+) -> None:
+    ages, levels = cohorts.efficiency.shape
+    scratch, heirs = work[0], work[1:]
+    locate_heirs(grid, next_bequests, heirs, scratch)
+    _be_born(cohorts, heirs, next_states[0], scratch)
+    for age in range(ages):
+        for z in range(levels):
+            _save(grid, chosen[age, z], saving[age, z], savers[z], scratch)
+        _grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
+
+
 @lean_kernel
 def _step_forward(
     tastes: Tastes,

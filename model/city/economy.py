@@ -68,7 +68,7 @@ class Terms(NamedTuple):
     rc_rent_ratio: float
     rc_income_limit: float
     rc_rent_limit: float
-    rc_stay_probability: float
+    stay_odds: tuple[float, float]
     income_test_band: float
     requalify: bool
     down_payment: tuple[float, float]  # (1 − θ)·P, for a unit of floor space

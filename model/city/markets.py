@@ -36,6 +36,7 @@ class Prices(NamedTuple):
     pension: float
     rent: Array
     lottery_odds: Array
+    stay_odds: Array
     unfilled: float  # how many times more offers than there are households it takes to fill RC
     dividend: float
     tax_level: float
@@ -102,6 +103,7 @@ class Markets:
             pension=levels[PENSION],
             rent=levels[RENT],
             lottery_odds=odds / unfilled,
+            stay_odds=np.full(2, self.p.rc_stay_probability),
             unfilled=unfilled,
             dividend=levels[DIVIDEND] * self.p.local_profit_share,
             tax_level=self.p.tax_level * (levels[TAX_LEVEL] if active[TAX_LEVEL] else 1.0),
@@ -128,7 +130,7 @@ class Markets:
             rc_rent_ratio=p.rc_rent_ratio,
             rc_income_limit=p.rc_income_cap * p.area_median_income,
             rc_rent_limit=p.rc_rent_cap * p.area_median_income,
-            rc_stay_probability=p.rc_stay_probability,
+            stay_odds=tuple(prices.stay_odds.tolist()),
             income_test_band=p.income_test_band,
             requalify=p.requalify,
             down_payment=tuple(down_payment.tolist()),

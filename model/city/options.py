@@ -102,7 +102,7 @@ def before_lottery(terms: Terms, qualify: float, gains: Array, mean: Array, stat
                 tenant[i] = outsider[i]
         else:
             for i in range(mean.size):
-                tenant[i] = mean[i] + terms.rc_stay_probability * gain[i]
+                tenant[i] = mean[i] + terms.stay_odds[zone] * gain[i]
 
 
 @lean_step
@@ -114,7 +114,7 @@ def spread_over_plans(terms: Terms, qualify: float, state: Array, odds: Array, m
     for home in (CORE, PERIPHERY, LUXURY):
         zone = CORE if home == LUXURY else home
         stays = terms.has_rc[zone] and not terms.requalify
-        staying = terms.rc_stay_probability if stays else 0.0
+        staying = terms.stay_odds[zone] if stays else 0.0
         winning = qualify * terms.lottery_odds[zone]
         # Tenants of a zone whose RC has ended are outsiders like any other.
         from_core = 1.0 if terms.requalify or not terms.has_rc[CORE] else 0.0

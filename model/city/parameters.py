@@ -79,7 +79,7 @@ class Parameters:
     local_profit_share: Annotated[float, _share("Share of profits paid to residents, lump sum")]
     wealth_points: Annotated[
         int, Parameter("Points on the wealth grid", at_least=24, at_most=4096)
-    ] = 128
+    ] = 160
     wealth_max: Annotated[float, Parameter("Top of that grid", at_least=10, at_most=1e4)] = 400.0
 
     mandate: Annotated[float, _not_negative("Multiplies both RC shares", policy=True)]

@@ -1,0 +1,176 @@
+"""The path from one steady state to another, foreseen by everybody from its first period."""
+
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from citysweep.model.city import guess
+from citysweep.model.city.economy import PERIPHERY, Choices
+from citysweep.model.city.equilibrium import Equilibrium
+from citysweep.model.city.markets import (
+    BEQUESTS,
+    ODDS,
+    Markets,
+    Prices,
+    bequest_unknowns,
+    error_weights,
+)
+from citysweep.model.city.period import Population
+from citysweep.model.city.totals import Totals
+from citysweep.model.city_transition.revaluation import Holdings, Savings
+from citysweep.model.errors import NoEquilibrium, NotConverged
+from citysweep.model.numerics.paths import solve_path, toeplitz_jacobian
+from citysweep.model.protocol import Array
+
+TOLERANCE = 2e-5
+_LARGEST_END_GAP = 2e-3
+
+
+class Period(NamedTuple):
+    prices: Prices
+    house_price: Array
+    housing_stock: Array
+    totals: Totals
+    errors: Array
+
+
+class Transition:
+    """Sweeps over a path of unknowns. The attributes hold the last sweep."""
+
+    periods: list[Period]
+    savings: Savings
+    first_states: Array
+    first_values: Array
+
+    def __init__(
+        self, before: Equilibrium, after: Equilibrium, horizon: int, threads: int = 1
+    ) -> None:
+        self.before, self.after = before, after
+        self.markets = _with_settled_mandate(after)
+        self.population = Population(after.economy, threads)
+        self.holdings = Holdings.of(before)
+        self.choices = [Choices.blank(after.economy) for _ in range(horizon)]
+        self.chosen = after.economy.plans()
+        self.sweeps = 0
+
+    def solve(self) -> None:
+        active = self.markets.active
+        axes = guess.search_axes(self.markets.p)[np.ix_(active, active)]
+        inverse = np.linalg.inv(axes)
+        # Each error is in the units of the tolerance, as in a steady state.
+        weights = error_weights(self.after.unknowns)[active]
+
+        def errors(places: Array) -> Array:
+            shifts = np.zeros((len(places), active.size))
+            shifts[:, active] = places @ inverse.T
+            return self.sweep(shifts)[:, active] * weights
+
+        with np.errstate(all="ignore"):
+            solve_path(
+                errors,
+                np.zeros((len(self.choices), active.sum())),
+                tolerance=TOLERANCE,
+                jacobian_at=partial(toeplitz_jacobian, bump=2e-3, exact_periods=0),
+                longest_step=0.5,
+            )
+        self._check()
+
+    def sweep(self, shifts: Array) -> Array:
+        """The markets' errors when each period's unknowns are so far from their final values."""
+        markets = self.markets
+        prices = [self._prices(shift) for shift in shifts]
+        house_prices = self._house_prices(prices)
+        terms = [markets.terms(*both) for both in zip(prices, house_prices, strict=True)]
+        next_bequests = [each.bequests for each in (*prices[1:], self.after.prices)]
+
+        values = self.after.values
+        for t in reversed(range(len(prices))):
+            values, later = self.after.economy.states(), values
+            self.population.backward(terms[t], next_bequests[t], later, values, self.choices[t])
+        self.first_values = values
+
+        self.savings = self._revalued(prices[0], house_prices[0])
+        states, estates = self.savings.arrive(prices[0].bequests)
+        self.first_states, stock = states, self.before.housing_stock
+        self.periods = []
+        for t, now in enumerate(prices):
+            earlier, states, inherited = states, self.after.economy.states(), estates
+            totals, estates = self.population.forward(
+                terms[t], self.choices[t], next_bequests[t], earlier, states, self.chosen
+            )
+            errors = markets.errors(now, house_prices[t], totals, stock)
+            errors[BEQUESTS] = bequest_unknowns(inherited) - bequest_unknowns(now.bequests)
+            built = markets.production(now, house_prices[t], totals, stock).building
+            stock = (1 - markets.depreciation) * stock + built
+            self.periods.append(Period(now, house_prices[t], stock, totals, errors))
+        self.sweeps += 1
+        return np.array([period.errors for period in self.periods])
+
+    @property
+    def residual(self) -> float:
+        weights = error_weights(self.after.unknowns)
+        return max(float(np.abs(period.errors * weights).max()) for period in self.periods)
+
+    @property
+    def end_gap(self) -> float:
+        """How far the last period's wage, rents and stocks are from the new steady state's."""
+        last, after = self.periods[-1], self.after
+        ratios = (
+            last.prices.wage / after.prices.wage,
+            *(last.prices.rent / after.prices.rent),
+            *(last.housing_stock / after.housing_stock),
+        )
+        return float(np.abs(np.log(ratios)).max())
+
+    def _prices(self, shift: Array) -> Prices:
+        """The unknown in the odds' place is the room for RC tenants, over the steady state's.
+
+        Sitting tenants come first. Where a smaller mandate leaves no room even for them, the
+        lottery closes and their chance of staying falls.
+        """
+        final = self.after.prices
+        unknowns = self.after.unknowns + shift
+        room = np.exp(shift[ODDS])
+        sitting = 0.0 if self.markets.p.requalify else 0.9 * self.markets.p.rc_stay_probability
+        entry = np.maximum(room - sitting, 0) / (1 - sitting)
+        unknowns[ODDS] = self.after.unknowns[ODDS] + np.log(entry)
+        stay_odds = final.stay_odds * room / np.maximum(room, sitting)
+        return self.markets.prices(unknowns)._replace(stay_odds=stay_odds)
+
+    def _house_prices(self, prices: list[Prices]) -> list[Array]:
+        """Owning costs the same as renting in every period."""
+        carried = self.markets.p.bond_price * self.markets.resale
+        backwards = [self.after.house_price]
+        for now in reversed(prices):
+            backwards.append(now.rent + carried * backwards[-1])
+        return backwards[:0:-1]
+
+    def _revalued(self, prices: Prices, house_price: Array) -> Savings:
+        before = self.before
+        rental_before = before.markets.rental_discount(before.prices) * before.house_price
+        rental = self.markets.rental_discount(prices) * house_price
+        return self.holdings.revalued(house_price - before.house_price, rental - rental_before)
+
+    def _check(self) -> None:
+        for t, period in enumerate(self.periods):
+            try:
+                self.markets.check(period.prices, period.house_price, period.totals)
+            except NoEquilibrium as error:
+                raise NoEquilibrium(f"in period {t} of the transition, {error}") from error
+        if self.end_gap > _LARGEST_END_GAP:
+            raise NotConverged(
+                f"the path is still {self.end_gap:.2%} from the new steady state; raise horizon"
+            )
+
+
+def _with_settled_mandate(after: Equilibrium) -> Markets:
+    """An RC share that houses as many as before is set once, for the long run."""
+    markets = after.markets
+    if not markets.p.keep_rc_households:
+        return markets
+    share = float(after.prices.rc_share[PERIPHERY]) / markets.p.mandate
+    return replace(
+        markets, p=replace(markets.p, rc_share_periphery=share, keep_rc_households=False)
+    )

@@ -1,0 +1,82 @@
+"""What a surprise in house prices does to the wealth of those who own."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from citysweep.model.city.distribution import carry_over
+from citysweep.model.city.economy import BEQUEST_CUTS, ZONE_OF_HOME, Economy
+from citysweep.model.city.equilibrium import Equilibrium
+from citysweep.model.city.totals import ownership
+from citysweep.model.numerics.statistics import quantile_means
+from citysweep.model.protocol import Array
+
+
+def _for_homes(by_zone: Array) -> Array:
+    return by_zone[list(ZONE_OF_HOME), None]
+
+
+@dataclass(frozen=True)
+class Holdings:
+    """Who held what in the last period before the surprise, by plan.
+
+    `home` and `let` are an owner's floor space, net of that period's depreciation and tax.
+    """
+
+    economy: Economy
+    owners: Array
+    tenants: Array
+    saving: Array
+    home: Array
+    let: Array
+
+    @classmethod
+    def of(cls, before: Equilibrium) -> "Holdings":
+        """Owners hold their zone's rental stock in proportion to their spare wealth."""
+        economy, totals, housing = before.economy, before.totals, before.choices.housing
+        owners = before.chosen * ownership(economy, before.terms, before.choices)
+        spare = economy.grid.points - _for_homes(np.array(before.terms.down_payment)) * housing
+        let_per_spare = (totals.let_space + totals.rc_space) / totals.spare_wealth
+        resale = _for_homes(before.markets.resale)
+        return cls(
+            economy=economy,
+            owners=owners,
+            tenants=before.chosen - owners,
+            saving=before.choices.saving,
+            home=resale * housing,
+            let=resale * np.maximum(spare, 0) * _for_homes(let_per_spare),
+        )
+
+    def revalued(self, home_gain: Array, let_gain: Array) -> "Savings":
+        """Saving after each unit of floor space has gained so much, by zone.
+
+        Nobody's wealth falls below zero. Lenders bear the rest of such a loss, and they are the
+        city's savers, so that total wealth moves by exactly the gains on all holdings.
+        """
+        owned = self.saving + _for_homes(home_gain) * self.home + _for_homes(let_gain) * self.let
+        kept, weighted = np.maximum(owned, 0), self.economy.weighted
+        unpaid = weighted(self.owners * (kept - owned)).sum()
+        repaid = 1 - unpaid / weighted(self.owners * kept + self.tenants * self.saving).sum()
+        return Savings(self, repaid * kept, repaid * self.saving)
+
+
+@dataclass(frozen=True)
+class Savings:
+    holdings: Holdings
+    of_owners: Array
+    of_tenants: Array
+
+    def arrive(self, bequests: Array) -> tuple[Array, Array]:
+        """Everybody's states in the first period, and the bins of the estates left to them."""
+        held = self.holdings
+        owners, bequeathed = carry_over(held.economy, held.owners, self.of_owners, bequests, False)
+        others, also = carry_over(held.economy, held.tenants, self.of_tenants, bequests)
+        points = held.economy.grid.points
+        bins = [quantile_means(points, estates, BEQUEST_CUTS) for estates in bequeathed + also]
+        return owners + others, np.array(bins)
+
+    def survivors(self, owners: Array, tenants: Array, bequests: Array) -> Array:
+        """The first period's states of some of last period's owners and tenants."""
+        economy = self.holdings.economy
+        states: Array = carry_over(economy, owners, self.of_owners, bequests, births=False)[0]
+        return states + carry_over(economy, tenants, self.of_tenants, bequests, births=False)[0]
