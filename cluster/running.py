@@ -37,6 +37,11 @@ _MOST_BATCHES_A_THREAD = 64
 _MOST_TASK_ERRORS = 5
 
 
+def _loop_of(client: Any) -> asyncio.AbstractEventLoop:
+    loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop
+    return loop
+
+
 @dataclass(eq=False)
 class _Job:
     """A caller's batch. `rest` is the part that is not solved, and `start` the part handed over."""
@@ -73,6 +78,7 @@ class Runner:
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
         self._client: Any = client
+        self._loop = _loop_of(client)
         self._model, self._notify = model, notify
         self._timeout, self._piece_seconds = timeout, piece_seconds
         self._address = without_credentials(getattr(client.scheduler, "address", ""))
@@ -207,7 +213,9 @@ class Runner:
                 raise
             return
         self._running[job] = future
-        self._in_background(self._fetch(job, future))
+        # Never cancelled, because the client shares one request among all who gather from it.
+        # Releasing the future ends it.
+        asyncio.run_coroutine_threadsafe(self._fetch(job, future), self._loop)
         if previous is not None:
             previous.release()
 
@@ -236,7 +244,7 @@ class Runner:
         self, work: Coroutine[Any, Any, Answer]
     ) -> "concurrent.futures.Future[Answer]":
         """Run on the client's own loop, so that a silent scheduler never blocks the caller."""
-        running = asyncio.run_coroutine_threadsafe(work, self._client.loop.asyncio_loop)
+        running = asyncio.run_coroutine_threadsafe(work, self._loop)
         self._background.add(running)
         running.add_done_callback(self._background.discard)
         return running
