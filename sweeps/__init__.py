@@ -1,0 +1,1 @@
+"""Specs, designs, the Zarr store, and the loop that fills a cube."""
