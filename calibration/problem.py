@@ -1,0 +1,88 @@
+"""What a search is asked to do, and what it learns from one solve."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from citysweep.calibration.targets import Targets
+from citysweep.cluster.batches import Status
+from citysweep.model.protocol import Array
+
+# Wide enough that a solver's noise and small kinks do not spoil a slope.
+_PROBE = 0.005
+_SMALLEST_SCALE = 0.02
+
+
+@dataclass(frozen=True, eq=False)
+class Trial:
+    """One solve. Unless it is ok, `simulated` and `loss` are NaN."""
+
+    number: int
+    stage: str
+    values: Array
+    status: Status
+    simulated: Array
+    loss: float = np.nan
+    message: str = ""
+    state: Array | None = None
+    model_version: int = 0
+
+    @property
+    def ok(self) -> bool:
+        return self.status == Status.OK
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Free parameters within their bounds, and the targets that they should meet."""
+
+    parameters: tuple[str, ...]
+    lower: Array
+    upper: Array
+    start: Array
+    targets: Targets
+    tolerance: float
+
+    @cached_property
+    def widths(self) -> Array:
+        return self.upper - self.lower
+
+    @cached_property
+    def runs_to_convergence(self) -> bool:
+        """Whether the best fit is wanted, since an exact one is unlikely or means nothing."""
+        overidentified = int(self.targets.counted.sum()) > len(self.parameters)
+        return overidentified or self.targets.std_errors is not None
+
+    def is_within_tolerance(self, trial: Trial) -> bool:
+        return trial.ok and self.targets.largest_gap(trial.simulated) <= self.tolerance
+
+    def is_fit(self, trial: Trial) -> bool:
+        """Whether one trial alone can end the search."""
+        return not self.runs_to_convergence and self.is_within_tolerance(trial)
+
+    def improves(self, loss: float, record: float) -> bool:
+        """Whether a loss is lower by more than two descents to one minimum would differ."""
+        return loss < record * (1 - self.tolerance / 10)
+
+    def named(self, values: Array) -> dict[str, float]:
+        return dict(zip(self.parameters, values.tolist(), strict=True))
+
+    def clipped(self, values: Array) -> Array:
+        return np.clip(values, self.lower, self.upper)
+
+    def from_unit_cube(self, shares: Array) -> Array:
+        return self.clipped(self.lower + shares * self.widths)
+
+    def distance(self, first: Array, second: Array) -> Array:
+        """Along the last axis, with each parameter's range as 1."""
+        return np.asarray(np.linalg.norm((first - second) / self.widths, axis=-1))
+
+    def probe_lengths(self, values: Array) -> Array:
+        """Steps for finite differences: a share of the range, or of the value if that is less."""
+        scales: Array = np.clip(np.abs(values), _SMALLEST_SCALE * self.widths, self.widths)
+        return _PROBE * scales
+
+    def probes_between(self, first: Array, second: Array) -> float:
+        """How far apart two points are, in steps for finite differences."""
+        return float(np.abs((first - second) / self.probe_lengths(first)).max())

@@ -1,0 +1,53 @@
+import numpy as np
+import pytest
+
+from citysweep.calibration.concluding import conclude
+from citysweep.calibration.planning import plan_calibration
+from citysweep.calibration.problem import Trial
+from citysweep.calibration.running import run_calibration
+from citysweep.calibration.strategies import search_by_gauss_newton
+from citysweep.calibration.study import Study
+from citysweep.cluster.batches import Status
+from citysweep.sweeps.store import Store
+
+
+@pytest.fixture
+def calibrate(client):
+    """`calibrate(model, store=..., **spec)` on two real workers gives the store's dataset."""
+
+    def run(model, store=None, cluster=client, options=None, **spec):
+        opened = Store(store)
+        calibration = plan_calibration({"model": model, **spec})
+        run_calibration(calibration, opened, cluster=cluster, **(options or {}))
+        return opened.dataset()
+
+    return run
+
+
+@pytest.fixture
+def search_here():
+    """The default search on a function of a vector, in this process: `(conclusion, trials)`."""
+
+    def run(function, problem, budget=1000):
+        trials = []
+
+        def solve(points, stage):
+            first = len(trials)
+            for point in points:
+                if len(trials) == budget:
+                    raise TimeoutError
+                moments = np.asarray(function(point), dtype=float)
+                loss = problem.targets.loss(moments)
+                status = Status.OK if np.isfinite(loss) else Status.NO_EQUILIBRIUM
+                trials.append(Trial(len(trials), stage, point, status, moments, loss))
+            return trials[first:]
+
+        study, rests = Study(problem, solve), []
+        try:
+            for rest in search_by_gauss_newton(study, *study.try_points([problem.start], ""), 0):
+                rests.append(rest)
+        except TimeoutError:
+            pass
+        return conclude(problem, trials, rests, len(trials)), trials
+
+    return run

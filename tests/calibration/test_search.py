@@ -1,0 +1,181 @@
+"""The default search and its inference, against closed forms and scipy."""
+
+import numpy as np
+import pytest
+from scipy.optimize import least_squares
+
+from citysweep.calibration.problem import Problem
+from citysweep.calibration.targets import Targets
+
+
+def problem_of(values, start, bounds=(0.0, 2.0), tolerance=0.01, covariance=None, **columns):
+    count = len(start)
+    names = tuple(f"m{i}" for i in range(len(values)))
+    targets = Targets(
+        names, np.array(values, float), **{k: np.array(v) for k, v in columns.items()}
+    )
+    if covariance is not None:
+        targets = targets.with_covariance(covariance)
+    lower, upper = (np.full(count, float(end)) for end in bounds)
+    return Problem(tuple("abcdefghijk"[:count]), lower, upper, np.array(start), targets, tolerance)
+
+
+def wavy(count, moments, seed, noise=0.0):
+    first, second = np.random.default_rng(seed).normal(size=(2, moments, count))
+
+    def function(x):
+        jitter = noise * np.sin(1e7 * x.sum() + np.arange(moments))
+        return np.exp(0.6 * first @ (x - 1) + 0.2 * np.sin(second @ x)) * (1 + jitter)
+
+    return function
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_eleven_noisy_moments_are_met_in_few_solves(search_here, seed):
+    function = wavy(11, 11, seed, noise=1e-5)
+    truth = np.random.default_rng(seed).uniform(0.8, 1.2, 11)
+    problem = problem_of(function(truth), [1.0] * 11, (0.5, 1.5))
+    conclusion, trials = search_here(function, problem)
+    assert conclusion.is_fit
+    assert np.abs(function(conclusion.best.values) / function(truth) - 1).max() <= 0.01
+    assert len(trials) <= 80
+    assert all(((t.values >= 0.5) & (t.values <= 1.5)).all() for t in trials)
+
+
+def test_a_curved_valley_is_followed_to_a_tight_tolerance(search_here):
+    problem = problem_of([0, 0], [-1.2, 1.0], (-2, 2), tolerance=1e-8)
+    conclusion, _ = search_here(lambda x: [10 * (x[1] - x[0] ** 2), 1 - x[0]], problem, 100)
+    assert conclusion.best.values == pytest.approx([1, 1], abs=1e-7)
+
+
+def test_very_wide_bounds_do_not_spoil_the_slopes(search_here):
+    problem = problem_of([2.0, 0.5], [1.0, 1.0], (1e-3, 1000), tolerance=1e-6)
+    conclusion, _ = search_here(lambda x: [x[0] ** 2, np.exp(-x[1])], problem, 60)
+    assert conclusion.best.values == pytest.approx([2**0.5, np.log(2)], rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_with_more_targets_than_parameters_it_finds_scipys_minimum(search_here, seed):
+    function = wavy(3, 7, seed)
+    values = function(np.ones(3)) * np.random.default_rng(seed).uniform(0.9, 1.1, 7)
+    problem = problem_of(values, [0.7, 1.3, 0.9], (0.5, 1.5))
+    conclusion, trials = search_here(function, problem)
+    theirs = least_squares(lambda x: function(x) / values - 1, problem.start, bounds=(0.5, 1.5))
+    assert conclusion.is_fit
+    assert conclusion.best.values == pytest.approx(theirs.x, abs=1e-3)
+    assert conclusion.best.loss == min(trial.loss for trial in trials)
+    assert len(trials) < 200
+
+
+@pytest.mark.parametrize("extra", [[], [1.0]], ids=["exact", "overidentified"])
+def test_the_global_stage_leaves_a_local_minimum(search_here, extra):
+    def function(x):
+        return [x[0] ** 3 - 2 * x[0] + 4, x[1], *extra]  # a dip at 0.82, far from the root
+
+    conclusion, trials = search_here(function, problem_of([1, 0.5, *extra], [1.0, 0.0], (-3, 3)))
+    assert conclusion.is_fit
+    assert conclusion.best.values[0] == pytest.approx(-1.893, abs=0.01)
+    assert "global" in {trial.stage for trial in trials}
+
+
+def test_a_staircase_with_no_slopes_is_still_fitted(search_here):
+    problem = problem_of([7, 15], [1.02, 1.02])
+    assert search_here(lambda x: np.floor(10 * x), problem)[0].is_fit
+
+
+def test_points_with_no_equilibrium_are_stepped_around(search_here):
+    def function(x):
+        return [np.nan] * 2 if x[0] + x[1] > 2.2 else [x[0] ** 3, x[0] * x[1]]
+
+    conclusion, trials = search_here(function, problem_of([1.728, 1.14], [1.9, 1.9]))
+    assert not trials[0].ok
+    assert conclusion.best.values == pytest.approx([1.2, 0.95], rel=0.02)
+
+
+def test_a_target_out_of_reach_is_no_fit_and_the_bound_is_named(search_here):
+    conclusion, trials = search_here(lambda x: x, problem_of([3, 1], [1.0, 0.5]), 120)
+    assert not conclusion.is_fit
+    assert len(trials) == 120
+    assert "-33.3% in m0" in conclusion.message
+    assert conclusion.inference.warnings == ["a sits on its upper bound, 2."]
+
+
+SLOPES = np.array([[1.0, 0.5], [-0.3, 2.0], [0.7, 0.7], [2.0, -1.0]])
+ERRORS = np.array([0.02, 0.05, 0.01, 0.04])
+COVARIANCE = np.outer(ERRORS, ERRORS) * (0.5 + 0.5 * np.eye(4))
+
+
+@pytest.mark.parametrize(
+    ("options", "weighting", "covariance"),
+    [
+        ({"std_errors": ERRORS}, np.diag(ERRORS**-2), np.diag(ERRORS**2)),
+        ({"covariance": COVARIANCE}, np.linalg.inv(COVARIANCE), COVARIANCE),
+        (
+            {"covariance": COVARIANCE, "weights": [1, 2, 3, 0]},
+            np.diag([1, 2, 3, 0] / ERRORS**2),
+            COVARIANCE,
+        ),
+    ],
+)
+def test_a_linear_model_gives_the_textbook_formulas(search_here, options, weighting, covariance):
+    values = np.array([1.52, 1.66, 1.41, 0.95])
+    conclusion, _ = search_here(lambda x: SLOPES @ x, problem_of(values, [0.3, 1.7], **options))
+    sensitivity = np.linalg.solve(SLOPES.T @ weighting @ SLOPES, SLOPES.T @ weighting)
+    inference = conclusion.inference
+    assert conclusion.best.values == pytest.approx(sensitivity @ values, rel=1e-5)
+    assert inference.jacobian == pytest.approx(SLOPES)
+    assert inference.sensitivity == pytest.approx(sensitivity)
+    variances = np.diag(sensitivity @ covariance @ sensitivity.T)
+    assert inference.std_errors == pytest.approx(np.sqrt(variances))
+    assert (inference.worst_case_std_errors is None) == ("covariance" in options)
+    assert inference.warnings == []
+
+
+def test_the_worst_case_is_the_largest_error_over_perfect_correlations(search_here):
+    problem = problem_of(SLOPES @ [1, 1], [0.3, 1.7], std_errors=ERRORS)
+    inference = search_here(lambda x: SLOPES @ x, problem)[0].inference
+    signs = np.array(np.meshgrid(*[[-1, 1]] * 4)).reshape(4, -1)
+    largest = np.abs(inference.sensitivity @ (signs * ERRORS[:, None])).max(axis=1)
+    assert inference.worst_case_std_errors == pytest.approx(largest)
+
+
+def test_sensitivity_predicts_how_a_nonlinear_estimate_moves(search_here):
+    function = wavy(2, 2, seed=3)
+    values, nudge = function(np.array([1.1, 0.9])), np.array([1e-4, 0])
+    before, after = (
+        search_here(function, problem_of(targets, [1.0, 1.0], tolerance=1e-10))[0]
+        for targets in (values, values + nudge)
+    )
+    moved = after.best.values - before.best.values
+    assert moved == pytest.approx(before.inference.sensitivity @ nudge, rel=2e-3)
+    assert before.inference.std_errors is None
+
+
+def test_parameters_that_are_not_identified_are_named_and_get_no_errors(search_here):
+    def function(x):
+        noise = 1e-7 * np.sin(1e6 * x[3])
+        return [np.exp(x[0] * x[1]), x[0] * x[1] + x[2], x[2] ** 2 + noise, x[2]]
+
+    truth = np.array([0.8, 1.2, 0.7, 1.0])
+    problem = problem_of(function(truth), [1.0, 0.5, 1.0, 1.0], std_errors=[0.01] * 4)
+    inference = search_here(function, problem)[0].inference
+    assert [text.split(".")[0] for text in inference.warnings if "identified" in text] == [
+        "Not identified: d",
+        "Not identified: a, b",
+    ]
+    assert np.isnan(inference.std_errors).tolist() == [True, True, False, True]
+
+
+def test_95_percent_intervals_cover_the_truth(search_here):
+    def function(x):
+        return np.array([x[0] * x[1], x[0] ** 2, np.exp(x[1] / 2), x[0] / (1 + x[1])])
+
+    truth, covered = np.array([1.2, 0.8]), []
+    draws = np.random.default_rng(0).multivariate_normal(function(truth), COVARIANCE, size=300)
+    for values in draws:
+        conclusion, _ = search_here(function, problem_of(values, [1.0, 1.0], covariance=COVARIANCE))
+        assert conclusion.is_fit
+        covered.append(
+            np.abs(conclusion.best.values - truth) <= 1.96 * conclusion.inference.std_errors
+        )
+    assert np.mean(covered, axis=0) == pytest.approx([0.95, 0.95], abs=0.03)
