@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from citysweep.model.city.economy import CORE, PERIPHERY, Terms
 from citysweep.model.city.parameters import Parameters
@@ -59,7 +60,7 @@ class Markets:
 
     @property
     def land(self) -> Array:
-        return self.p.land_periphery * np.array([self.p.land_ratio * self.p.upzoning, 1.0])
+        return np.multiply(self.p.land_periphery, [self.p.land_ratio * self.p.upzoning, 1.0])
 
     @property
     def depreciation(self) -> Array:
@@ -68,15 +69,15 @@ class Markets:
     @property
     def resale(self) -> Array:
         """What is left of a unit's price after a period's depreciation and property tax."""
-        taxes = np.array([self.p.property_tax_core, self.p.property_tax_periphery])
+        taxes: Array = np.array([self.p.property_tax_core, self.p.property_tax_periphery])
         return 1 - self.depreciation - taxes
 
     @property
     def mandated(self) -> Array:
-        return self.p.mandate * np.array([self.p.rc_share_core, self.p.rc_share_periphery])
+        return np.multiply(self.p.mandate, [self.p.rc_share_core, self.p.rc_share_periphery])
 
     @property
-    def active(self) -> Array:
+    def active(self) -> NDArray[np.bool_]:
         """Which unknowns this economy has."""
         active = np.ones(UNKNOWNS, dtype=bool)
         active[ODDS] = self.mandated > 0

@@ -59,17 +59,17 @@ def find_root(
         errors = residual(here) if error(here, errors) <= tolerance else errors
     else:
         slopes = np.array(jacobian() if callable(jacobian) else jacobian, dtype=float)
-    radius, best, idle = largest_step, np.linalg.norm(errors), 0
+    radius, best, idle = largest_step, _length(errors), 0
     for _ in range(most_steps):
         if error(here, errors) <= tolerance:
             break
         if idle >= _STEPS_WITHOUT_PROGRESS:
             size = min(difference_step, max(_largest(errors), 1e-5))
             slopes = difference_jacobian(residual, here, errors, size)
-            radius, best, idle = largest_step / 2, np.linalg.norm(errors), 0
+            radius, best, idle = largest_step / 2, _length(errors), 0
         step = _newton_step(slopes, errors, radius)
         trial = residual(here + step)
-        size_after = np.linalg.norm(trial) if np.isfinite(trial).all() else np.inf
+        size_after = _length(trial) if np.isfinite(trial).all() else np.inf
         if size_after < np.inf:
             slopes += np.outer(trial - errors - slopes @ step, step) / (step @ step)
         if size_after < _GROWTH_ALLOWED * best or error(here + step, trial) <= tolerance:
@@ -88,7 +88,7 @@ def find_root(
 def _newton_step(slopes: Array, errors: Array, radius: float) -> Array:
     if not np.isfinite(slopes).all():
         raise NotConverged("the equations cannot be differentiated")
-    step: Array = -np.linalg.lstsq(slopes, errors, rcond=1e-12)[0]
+    step: Array = -np.linalg.lstsq(slopes, errors, rcond=1e-12)[0].astype(float)
     if not step.any():
         raise NotConverged("the equations do not respond to their unknowns")
     return step * min(1.0, radius / _largest(step))
@@ -96,3 +96,7 @@ def _newton_step(slopes: Array, errors: Array, radius: float) -> Array:
 
 def _largest(values: Array) -> float:
     return float(np.abs(values).max())
+
+
+def _length(values: Array) -> float:
+    return float(np.linalg.norm(values))
