@@ -68,7 +68,7 @@ class Table:
 
 def simplified(heading: str) -> str:
     """What is left of a name when case is lost, R has put in dots, or Stata has closed it up."""
-    return re.sub(r"[\s_.,\[\]-]", "", heading).casefold()
+    return re.sub(r"[\s_.\[\]-]|,(?=[^\[]*\])", "", heading).casefold()
 
 
 def recogniser(spellings: Mapping[str, str]) -> Recognise:
