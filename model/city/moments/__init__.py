@@ -3,23 +3,42 @@
 from typing import Any
 
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.markets import ZONE_NAMES
-from citysweep.model.city.moments import headline, welfare
-from citysweep.model.city.moments.census import Census
+from citysweep.model.city.moments import (
+    budget,
+    earnings,
+    headline,
+    labels,
+    profiles,
+    regulation,
+    risk,
+    welfare,
+    zones,
+)
+from citysweep.model.city.moments.survey import Survey
 from citysweep.model.protocol import Context
 
-_GROUPS = (headline.markets, headline.means, headline.medians)
+_GROUPS = (
+    *(headline.markets, headline.means, headline.medians),
+    *(zones.residents, zones.homes, zones.median_homes, zones.rent_burdens, zones.supply),
+    *(earnings.inequality, earnings.persistence),
+    *(regulation.targeting, regulation.long_stays, regulation.insurance),
+    *(risk.volatility, risk.moves),
+    *(budget.finances, budget.vouchers),
+    welfare.by_group,
+    *(profiles.life_cycles, profiles.sizes, profiles.sorting),
+)
 
 OUTPUTS = welfare.OUTPUTS | {
     name: output for group in _GROUPS for name, output in group.outputs.items()
 }
-COORDS = {"zone": ZONE_NAMES}
+COORDS = labels.COORDS
 
 
 def measure(found: Equilibrium, context: Context) -> dict[str, Any]:
-    census = Census(found.economy, found.terms, found.choices, found.chosen)
+    survey = Survey(found, context.baseline)
     outputs: dict[str, Any] = {}
     for group in _GROUPS:
         if group is headline.markets or context.wants(*group.outputs):
-            outputs |= group.measure(found, census)
-    return outputs
+            outputs |= group.measure(survey)
+    # Unless it was asked for, a compared output may have had no baseline.
+    return {n: v for n, v in outputs.items() if not OUTPUTS[n].compared or context.wants(n)}

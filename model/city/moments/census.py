@@ -2,12 +2,28 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from citysweep.model.city.economy import ZONE_OF_HOME, ZONES, Choices, Economy, Terms
+from citysweep.model.city.economy import (
+    HOMES,
+    MARKET,
+    PERIPHERY,
+    ROUTES,
+    ZONE_OF_HOME,
+    ZONES,
+    Choices,
+    Economy,
+    Terms,
+)
 from citysweep.model.city.totals import ownership
 from citysweep.model.protocol import Array
+
+# Each broadcasts against an array by plan.
+IN_RC = (np.arange(ROUTES) != MARKET)[:, None, None]
+ZONE = np.array(ZONE_OF_HOME)[:, None]
+_NOBODY = 1e-14
 
 
 @dataclass(frozen=True)
@@ -49,8 +65,51 @@ class Census:
         """The share of each plan's households who own their home."""
         return ownership(self.economy, self.terms, self.choices)
 
+    @cached_property
+    def owners(self) -> Array:
+        return self.mass * self.owning
+
+    @cached_property
+    def rc_tenants(self) -> Array:
+        return self.mass * IN_RC
+
+    @cached_property
+    def by_tenure(self) -> tuple[Array, Array, Array]:
+        """The mass by plan of owners, market renters and RC tenants."""
+        return self.owners, self.mass - self.owners - self.rc_tenants, self.rc_tenants
+
+    @cached_property
+    def income(self) -> Array:
+        """Earnings, or the pension."""
+        pension = self.terms.pension * self.economy.types[0].pension_share[:, None, None, None]
+        return self.earnings + pension * (self.efficiency == 0)
+
+    @cached_property
+    def rent_bill(self) -> Array:
+        """For an owner, the rent that the home would fetch."""
+        rent = np.array(self.terms.rent)[ZONE] * np.where(IN_RC, self.terms.rc_rent_ratio, 1.0)
+        bill: Array = rent * self.choices.housing
+        return bill
+
+    @property
+    def commuting_time(self) -> Array:
+        tastes = self.economy.tastes
+        share = np.where(self.efficiency > 0, 1.0, tastes.retiree_commuting)
+        time: Array = tastes.commute_time * share * (ZONE == PERIPHERY)
+        return time
+
 
 def by_zone(amounts: Array) -> Array:
     """The sum in each zone of an array by plan."""
-    by_home = amounts.sum(axis=-1).reshape(-1, len(ZONE_OF_HOME)).sum(axis=0)
+    by_home = amounts.sum(axis=-1).reshape(-1, HOMES).sum(axis=0)
     return np.bincount(ZONE_OF_HOME, by_home, ZONES)
+
+
+def total(mass: Array, amount: Array) -> float:
+    """Not a dot product, whose order of summing depends on the number of BLAS threads."""
+    return float(np.sum(mass * amount))
+
+
+def ratio(part: Any, whole: Any) -> Any:
+    """NaN where the whole is nobody or nothing."""
+    return part / np.where(np.abs(whole) > _NOBODY, whole, np.nan)

@@ -3,11 +3,10 @@
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
-from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.moments.census import Census
+from citysweep.model.city.moments.survey import Survey
 from citysweep.model.protocol import Output
 
-Measure = Callable[[Equilibrium, Census], Mapping[str, Any]]
+Measure = Callable[[Survey], Mapping[str, Any]]
 
 BY_ZONE = ("zone",)
 
@@ -18,4 +17,5 @@ class Group(NamedTuple):
 
 
 def group(**outputs: Output) -> Callable[[Measure], Group]:
+    """An output that reads `survey.baseline` or `survey.units` must be marked `compared`."""
     return lambda measure: Group(outputs, measure)

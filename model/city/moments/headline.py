@@ -5,13 +5,11 @@ from typing import Any
 import numpy as np
 
 from citysweep.model.city.economy import CORE, PERIPHERY
-from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.moments.census import Census, by_zone
+from citysweep.model.city.moments.census import by_zone
 from citysweep.model.city.moments.groups import BY_ZONE, group
+from citysweep.model.city.moments.survey import YEARS_PER_PERIOD, Survey
 from citysweep.model.numerics.statistics import gini, quantiles
 from citysweep.model.protocol import Output
-
-YEARS_PER_PERIOD = 4
 
 
 @group(
@@ -28,6 +26,7 @@ YEARS_PER_PERIOD = 4
     rc_household_share=Output("RC tenants among all households", units="share"),
     rc_share=Output("Regulated share of rented floor space", units="share"),
     rent_ratio=Output("Market rent, core over periphery", units="ratio"),
+    mean_earnings=Output("Workers' mean earnings", units="goods"),
     output=Output("Value of goods and of building", units="goods"),
     net_taxes=Output("Income taxes less transfers", units="goods"),
     subsidies=Output("Cost of free transit and tax credits", units="goods"),
@@ -37,8 +36,9 @@ YEARS_PER_PERIOD = 4
     residual=Output("Largest error in an equilibrium condition", units="ratio"),
     passes=Output("Backward-and-forward passes used", units="count"),
 )
-def markets(found: Equilibrium, census: Census) -> dict[str, Any]:
+def markets(survey: Survey) -> dict[str, Any]:
     """Always worked out: it costs next to nothing, and a baseline must have it."""
+    found = survey.found
     prices, totals = found.prices, found.totals
     made = found.markets.production(prices, found.house_price, totals, found.housing_stock)
     return {
@@ -55,12 +55,13 @@ def markets(found: Equilibrium, census: Census) -> dict[str, Any]:
         "rc_household_share": totals.rc_households.sum(),
         "rc_share": totals.rc_space.sum() / (totals.rc_space + totals.let_space).sum(),
         "rent_ratio": prices.rent[CORE] / prices.rent[PERIPHERY],
+        "mean_earnings": survey.mean_earnings,
         "output": made.output,
         "net_taxes": totals.net_taxes.sum(),
         "subsidies": made.subsidies,
         "tax_level_in_force": prices.tax_level,
         "rc_share_in_force": prices.rc_share,
-        "mean_value": np.sum(found.economy.weighted(found.states) * found.values),
+        "mean_value": np.sum(survey.states * found.values),
         "residual": found.residual,
         "passes": found.passes,
     }
@@ -70,23 +71,22 @@ def markets(found: Equilibrium, census: Census) -> dict[str, Any]:
     retired_share=Output("Retirees among all households", units="share"),
     retiree_ratio=Output("Retirees' share of the core over that of the periphery", units="ratio"),
     hours=Output("Workers' mean share of time at work", units="share"),
-    mean_earnings=Output("Workers' mean earnings", units="goods"),
     income_ratio=Output("Workers' mean earnings, core over periphery", units="ratio"),
     rent_to_income=Output("Market rent of all floor space over mean earnings", units="ratio"),
     wealth_to_income=Output("Mean wealth over mean yearly taxable income", units="ratio"),
     wealth_gini=Output("Gini coefficient of wealth", units="ratio"),
 )
-def means(found: Equilibrium, census: Census) -> dict[str, Any]:
+def means(survey: Survey) -> dict[str, Any]:
+    found, census = survey.found, survey.census
     workers, earned = by_zone(census.workers), found.prices.wage * found.totals.labour
     retired = 1 - workers / found.totals.households
     by_wealth = census.mass.reshape(-1, census.wealth.size).sum(axis=0)
-    mean_earnings = earned.sum() / workers.sum()
+    mean_earnings = survey.mean_earnings
     mean_income = np.sum(census.mass * census.taxable_income)
     return {
         "retired_share": 1 - workers.sum(),
         "retiree_ratio": retired[CORE] / retired[PERIPHERY],
         "hours": np.sum(census.workers * census.choices.hours) / workers.sum(),
-        "mean_earnings": mean_earnings,
         "income_ratio": (earned / workers)[CORE] / (earned / workers)[PERIPHERY],
         "rent_to_income": np.sum(found.prices.rent * found.housing_stock) / mean_earnings,
         "wealth_to_income": YEARS_PER_PERIOD * np.sum(by_wealth * census.wealth) / mean_income,
@@ -98,9 +98,9 @@ def means(found: Equilibrium, census: Census) -> dict[str, Any]:
     median_earnings=Output("Workers' median earnings", units="goods"),
     median_income_ratio=Output("That median over the area median income", units="ratio"),
 )
-def medians(found: Equilibrium, census: Census) -> dict[str, Any]:
-    (median,) = quantiles(census.earnings, census.workers, [0.5])
+def medians(survey: Survey) -> dict[str, Any]:
+    (median,) = quantiles(survey.census.earnings, survey.census.workers, [0.5])
     return {
         "median_earnings": median,
-        "median_income_ratio": median / found.markets.p.area_median_income,
+        "median_income_ratio": median / survey.found.markets.p.area_median_income,
     }

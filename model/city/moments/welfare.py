@@ -1,10 +1,15 @@
 """Welfare against the baseline, in consumption equivalents: equation (13)."""
 
+from dataclasses import asdict
 from typing import Any
 
+from citysweep.model.city.moments.census import ratio
+from citysweep.model.city.moments.groups import group
+from citysweep.model.city.moments.survey import Survey
 from citysweep.model.protocol import Output, Outputs, Values
 
 OUTPUTS = {"welfare": Output("Welfare change", units="%", compared=True)}
+GROUPINGS = ("age", "productivity", "income_quartile", "wealth_quartile")
 
 
 def consumption_equivalent(value: Any, baseline: Any, parameters: Values) -> Any:
@@ -16,3 +21,32 @@ def consumption_equivalent(value: Any, baseline: Any, parameters: Values) -> Any
 def compare(outputs: Outputs, baseline: Outputs, parameters: Values) -> dict[str, Any]:
     value, before = outputs["mean_value"], baseline["mean_value"]
     return {"welfare": consumption_equivalent(value, before, parameters)}
+
+
+def _by_grouping(name: str, description: str, units: str, compared: bool) -> dict[str, Output]:
+    return {
+        f"{name}_by_{dim}": Output(description, units=units, dims=(dim,), compared=compared)
+        for dim in GROUPINGS
+    }
+
+
+@group(
+    **_by_grouping("welfare", "Welfare change", "%", compared=True),
+    **_by_grouping("mean_value", "The group's mean lifetime utility", "utils", compared=False),
+    population_by_age=Output("Share of all households", units="share", dims=("age",)),
+    population_by_productivity=Output(
+        "Share of all households", units="share", dims=("productivity",)
+    ),
+)
+def by_group(survey: Survey) -> dict[str, Any]:
+    """Values are taken before the lottery, as `mean_value` is. Each economy is ranked afresh."""
+    counts = survey.sums_by_group(survey.census.mass)
+    # Values are negative, and flows take no negative mass.
+    sums = survey.sums_by_group(-survey.flows.choose(-survey.found.values * survey.states))
+    parameters = asdict(survey.found.markets.p)
+    outputs = {f"population_by_{dim}": counts[dim] for dim in ("age", "productivity")}
+    for dim in GROUPINGS:
+        value = outputs[f"mean_value_by_{dim}"] = ratio(sums[dim], counts[dim])
+        before = survey.before(f"mean_value_by_{dim}", value)
+        outputs[f"welfare_by_{dim}"] = consumption_equivalent(value, before, parameters)
+    return outputs

@@ -1,0 +1,81 @@
+"""Profiles over the life cycle, and who lives in what: Figures 1 to 4."""
+
+from typing import Any
+
+import numpy as np
+
+from citysweep.model.city.economy import ZONES
+from citysweep.model.city.moments.census import ZONE, ratio
+from citysweep.model.city.moments.groups import group
+from citysweep.model.city.moments.labels import SIZE_BAND_EDGES
+from citysweep.model.city.moments.ranks import Ladder, quantile_weights
+from citysweep.model.city.moments.survey import Survey
+from citysweep.model.protocol import Array, Output
+
+_BY_AGE = ("income_group", "age")
+_BY_TYPE = ("zone", "tenure", "household_type")
+
+
+@group(
+    income_by_age=Output("Mean earnings or pension", units="$ a year", dims=_BY_AGE, compared=True),
+    wealth_by_age=Output("Mean wealth", units="$", dims=_BY_AGE, compared=True),
+    ownership_by_age=Output("Owners among the group's households", units="share", dims=_BY_AGE),
+    rc_by_age=Output("RC tenants among the group's households", units="share", dims=_BY_AGE),
+)
+def life_cycles(survey: Survey) -> dict[str, Any]:
+    census, households, histogram = (
+        survey.census,
+        survey.households_by_income,
+        survey.incomes.histogram,
+    )
+    groups = quantile_weights(households, (0.0, 0.25, 0.75, 1.0))
+    groups = np.concatenate([groups, np.ones_like(groups[:1])])
+    counts = (groups * households).sum(axis=-1)
+
+    def means(by_age_and_rung: Array) -> Any:
+        return (groups * by_age_and_rung).sum(axis=-1) / counts
+
+    return {
+        "income_by_age": survey.units.yearly_dollars * means(survey.income_by_income),
+        "wealth_by_age": survey.units.dollars * means(histogram(census.mass * census.wealth)),
+        "ownership_by_age": means(histogram(census.owners)),
+        "rc_by_age": means(survey.rc_tenants_by_income),
+    }
+
+
+@group(
+    house_sizes=Output(
+        "The tenure's households whose home has so many square feet",
+        units="share",
+        dims=("tenure", "size_band"),
+        compared=True,
+    )
+)
+def sizes(survey: Survey) -> dict[str, Any]:
+    ladder = Ladder(survey.found.choices.housing, survey.found.housing_stock.sum())
+    bands = ladder.bands(np.array(SIZE_BAND_EDGES) / survey.units.square_feet)
+    by_size = np.array([ladder.histogram(mass).sum(axis=0) for mass in survey.census.by_tenure])
+    counts = (by_size[:, None] * bands).sum(axis=-1)
+    return {"house_sizes": ratio(counts, counts.sum(axis=1, keepdims=True))}
+
+
+@group(
+    households_by_type=Output("Share of all households", units="share", dims=_BY_TYPE),
+    floor_space_by_type=Output("Share of all floor space", units="share", dims=_BY_TYPE),
+)
+def sorting(survey: Survey) -> dict[str, Any]:
+    working = survey.found.economy.types[0].working_ages
+    size, tenures = survey.found.choices.housing, survey.census.by_tenure
+    in_zone = np.arange(ZONES) == ZONE
+
+    def shares(amounts: list[Array]) -> Array:
+        by_home = np.array([amount.sum(axis=-1) for amount in amounts]).sum(axis=(1, 4))
+        sums = np.einsum("tazh,hl->ltaz", by_home, in_zone)
+        retirees = sums[:, :, working:].sum(axis=(2, 3))[..., None]
+        by_type: Array = np.concatenate([sums[:, :, :working].sum(axis=2), retirees], axis=-1)
+        return by_type / float(by_type.sum())
+
+    return {
+        "households_by_type": shares(list(tenures)),
+        "floor_space_by_type": shares([mass * size for mass in tenures]),
+    }

@@ -1,0 +1,139 @@
+"""A steady state, with all that several groups of outputs share."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from citysweep.model.city.equilibrium import Equilibrium
+from citysweep.model.city.moments.census import Census, total
+from citysweep.model.city.moments.flows import Flows
+from citysweep.model.city.moments.ranks import Ladder, quantile_weights
+from citysweep.model.protocol import Array, Solved
+
+YEARS_PER_PERIOD = 4
+
+
+class Units(NamedTuple):
+    dollars: float  # in a unit of goods
+    yearly_dollars: float  # in a unit of goods each period
+    square_feet: float  # in a unit of floor space
+
+
+@dataclass(frozen=True)
+class Survey:
+    """Nothing is worked out until it is used. With no `baseline`, the point is its own."""
+
+    found: Equilibrium
+    baseline: Solved | None = None
+
+    @cached_property
+    def census(self) -> Census:
+        found = self.found
+        return Census(found.economy, found.terms, found.choices, found.chosen)
+
+    @cached_property
+    def flows(self) -> Flows:
+        return Flows(self.found)
+
+    @cached_property
+    def states(self) -> Array:
+        """Mass by state; it sums to 1."""
+        return self.found.economy.weighted(self.found.states)
+
+    @cached_property
+    def mean_earnings(self) -> float:
+        return float(self.found.prices.wage * self.found.totals.labour.sum() / self.worker_share)
+
+    @cached_property
+    def worker_share(self) -> float:
+        return float(self.census.workers.sum())
+
+    def before(self, name: str, own: Any) -> Any:
+        """The baseline's output of this name, whose value at this point is `own`."""
+        return own if self.baseline is None else self.baseline.outputs[name]
+
+    @cached_property
+    def units(self) -> Units:
+        """Those that give the baseline the metro area's mean earnings and mean house size."""
+        yearly = 124_091 / self.before("mean_earnings", self.mean_earnings)
+        space = self.before("housing_stock", self.found.housing_stock).sum()
+        return Units(YEARS_PER_PERIOD * yearly, yearly, 1445 / space)
+
+    @cached_property
+    def incomes(self) -> Ladder:
+        return Ladder(self.census.income, self.mean_earnings)
+
+    @cached_property
+    def households_by_income(self) -> Array:
+        """By age and rung of `incomes`, as the next two are."""
+        return self.incomes.histogram(self.census.mass)
+
+    @cached_property
+    def income_by_income(self) -> Array:
+        return self.incomes.histogram(self.census.mass * self.census.income)
+
+    @cached_property
+    def rc_tenants_by_income(self) -> Array:
+        return self.incomes.histogram(self.census.rc_tenants)
+
+    @cached_property
+    def income_quartiles(self) -> Array:
+        """By quartile and rung of `incomes`: the share who belong to it."""
+        return quantile_weights(self.households_by_income.sum(axis=0))
+
+    @cached_property
+    def wealth_quartiles(self) -> Array:
+        """By quartile and point of the wealth grid: the share who belong to it."""
+        return quantile_weights(self.states.sum(axis=(0, 1, 2, 3)))
+
+    def by_income_quartile(self, histogram: Array) -> Array:
+        """The sums in each quartile of an amount by age and rung."""
+        sums: Array = (self.income_quartiles * histogram.sum(axis=0)).sum(axis=-1)
+        return sums
+
+    def sums_by_group(self, amount: Array) -> dict[str, Array]:
+        """An amount by plan, summed by age, by productivity, and by quartile."""
+        by_cohort, by_wealth = amount.sum(axis=(0, 3, 4, 5)), amount.sum(axis=(0, 1, 2, 3, 4))
+        return {
+            "age": by_cohort.sum(axis=1),
+            "productivity": by_cohort.sum(axis=0),
+            "income_quartile": self.by_income_quartile(self.incomes.histogram(amount)),
+            "wealth_quartile": (self.wealth_quartiles * by_wealth).sum(axis=-1),
+        }
+
+    def across_periods(self, quantity: Array, ages: int) -> "Change":
+        """How a quantity by plan moves from one period to the next, within the first `ages`."""
+        mass = self.census.mass
+        survival = self.found.economy.types[0].survival[: ages - 1, None, None, None, None]
+        # Flows take no negative mass, and a shift changes no covariance.
+        level = quantity - quantity.min()
+        weighted = mass * level
+        first, second = np.s_[:, : ages - 1], np.s_[:, 1:ages]
+        pairs, surviving = mass[second].sum(), weighted[first] * survival
+        mean_before, mean_after = surviving.sum() / pairs, weighted[second].sum() / pairs
+        product = total(self.flows.follow(weighted)[second], level[second])
+        return Change(
+            variance_before=total(surviving, level[first]) / pairs - mean_before**2,
+            variance_after=total(weighted[second], level[second]) / pairs - mean_after**2,
+            covariance=product / pairs - mean_before * mean_after,
+        )
+
+
+class Change(NamedTuple):
+    """Second moments of a quantity in two periods running, among those who live through both."""
+
+    variance_before: float
+    variance_after: float
+    covariance: float
+
+    @property
+    def autocorrelation(self) -> float:
+        return float(self.covariance / np.sqrt(self.variance_before * self.variance_after))
+
+    @property
+    def volatility(self) -> float:
+        """The standard deviation of the change."""
+        variance = self.variance_before + self.variance_after - 2 * self.covariance
+        return float(np.sqrt(max(variance, 0.0)))
