@@ -1,0 +1,79 @@
+"""How much to save in a given home: an endogenous grid, ironed so that saving never jumps."""
+
+from citysweep.model.numerics.compiling import inlined, lean_step
+from citysweep.model.protocol import Array
+
+# Where the best saving would jump, it rises instead by this much for each unit of cash.
+_STEEPEST = 3.0
+
+
+@inlined
+def interval(grid: Array, x: float, near: int) -> int:
+    """The interval of a rising grid that holds x, or the one at the nearer end."""
+    while near < grid.size - 2 and grid[near + 1] <= x:
+        near += 1
+    while near > 0 and grid[near] > x:
+        near -= 1
+    return near
+
+
+@inlined
+def position(low: float, high: float, x: float) -> float:
+    """How far x lies from low to high, between 0 and 1."""
+    return min(max((x - low) / max(high - low, 1e-100), 0.0), 1.0)
+
+
+@inlined
+def cubic(low: float, high: float, low_rise: float, high_rise: float, along: float) -> float:
+    """Hermite's curve. A rise is a slope times the width, limited so as not to overshoot."""
+    rise = high - low
+    most = max(3 * rise, 0.0)
+    early, late = min(low_rise, most) - rise, min(high_rise, most) - rise
+    return low + along * (rise + (1 - along) * (early * (1 - along) - late * along))
+
+
+@lean_step
+def iron(savings: Array, spending: Array, budgets: Array, pools: Array) -> None:
+    """The budget at which each savings point is chosen, given the spending of Euler's equation.
+
+    Discrete choices ahead make the sum of the two fold back on itself. Pooling the points of a fold
+    at their mean puts a steep ramp where the equal-area rule puts the jump. Unlike the jump, the
+    ramp moves every household continuously with prices.
+    """
+    last, count = savings.size - 1, 0
+    for point in range(savings.size):
+        level = spending[point] + (1 - 1 / _STEEPEST) * savings[point]
+        weight = savings[min(point + 1, last)] - savings[max(point - 1, 0)]
+        while count > 0 and pools[count - 1, 0] > level:
+            count -= 1
+            pooled = weight + pools[count, 1]
+            level = (weight * level + pools[count, 1] * pools[count, 0]) / pooled
+            weight = pooled
+        pools[count, 0], pools[count, 1], pools[count, 2] = level, weight, point
+        count += 1
+    pool = 0
+    for point in range(savings.size):
+        pool += point > pools[pool, 2]
+        budgets[point] = pools[pool, 0] + savings[point] / _STEEPEST
+
+
+@lean_step
+def save(
+    savings: Array,
+    chosen_at: Array,
+    future: Array,
+    future_slope: Array,
+    budgets: Array,
+    saved: Array,
+    worth: Array,
+) -> None:
+    """What is `saved` out of each budget, and what the future is then `worth`."""
+    low = 0
+    for column in range(budgets.size):
+        low = interval(chosen_at, budgets[column], low)
+        high = low + 1
+        along = position(chosen_at[low], chosen_at[high], budgets[column])
+        width = savings[high] - savings[low]
+        saved[column] = savings[low] + along * width
+        rises = width * future_slope[low], width * future_slope[high]
+        worth[column] = cubic(future[low], future[high], rises[0], rises[1], along)
