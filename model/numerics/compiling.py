@@ -79,8 +79,8 @@ def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[]
 
 
 def _package_of(function: Callable[..., Any]) -> str:
-    """The folder under `model/`. A kernel calls only kernels from there and from `numerics/`."""
-    return function.__module__.removeprefix("citysweep.model.").split(".")[0]
+    """The package under `model/`. A kernel calls those of its own, its parents and `numerics`."""
+    return str(function.__globals__["__package__"]).removeprefix("citysweep.model.")
 
 
 @functools.cache
@@ -89,7 +89,8 @@ def _cache_folder(package: str) -> Path:
     machine = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
     digest.update(repr((numba.__version__, platform.python_version(), machine)).encode())
     digest.update(os.fsencode(_MODELS))
-    for folder in ("numerics", package):
+    own = Path(*package.split("."))
+    for folder in (Path("numerics"), own, *own.parents[:-1]):
         for path in sorted((_MODELS / folder).glob("*.py")):
             source = path.read_bytes()
             if any(mark in source for mark in _COMPILED_MARKS):
