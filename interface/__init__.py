@@ -1,1 +1,83 @@
-"""Calibrate equilibrium models of housing policy and sweep them across a Dask cluster."""
+"""Calibrate equilibrium models of housing policy and sweep them across a Dask cluster.
+
+The names in `__all__` are public and will keep working. Every submodule is internal.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING
+
+if TYPE_CHECKING:
+    from citysweep.cluster.errors import ClusterError
+    from citysweep.detaching import Job, submit
+    from citysweep.exporting import export, to_optuna
+    from citysweep.model.errors import InputError, NoEquilibrium, NotConverged
+    from citysweep.model.parameters import Parameter
+    from citysweep.model.protocol import Context, Output, Solution, Solved, declare
+    from citysweep.plotting import plot
+    from citysweep.reporting import report
+    from citysweep.running import calibrate, resume, run, sweep
+    from citysweep.solving import solve
+    from citysweep.stores import cancel, open, status
+    from citysweep.sweeps.errors import StoppedEarly, StoreError
+
+    __version__: str
+
+__all__ = [
+    "ClusterError",
+    "Context",
+    "InputError",
+    "Job",
+    "NoEquilibrium",
+    "NotConverged",
+    "Output",
+    "Parameter",
+    "Solution",
+    "Solved",
+    "StoppedEarly",
+    "StoreError",
+    "calibrate",
+    "cancel",
+    "declare",
+    "export",
+    "open",
+    "plot",
+    "report",
+    "resume",
+    "run",
+    "solve",
+    "status",
+    "submit",
+    "sweep",
+    "to_optuna",
+]
+
+# Every worker and every command imports this file, so each name is loaded on first use.
+# No submodule may have one of these names: importing it would replace the function.
+_HOMES = {
+    "cluster.errors": ("ClusterError",),
+    "detaching": ("Job", "submit"),
+    "exporting": ("export", "to_optuna"),
+    "model.errors": ("InputError", "NoEquilibrium", "NotConverged"),
+    "model.parameters": ("Parameter",),
+    "model.protocol": ("Context", "Output", "Solution", "Solved", "declare"),
+    "plotting": ("plot",),
+    "reporting": ("report",),
+    "running": ("calibrate", "resume", "run", "sweep"),
+    "solving": ("solve",),
+    "stores": ("cancel", "open", "status"),
+    "sweeps.errors": ("StoppedEarly", "StoreError"),
+}
+
+if not TYPE_CHECKING:  # or a type checker would accept any misspelt name
+
+    def __getattr__(name: str) -> object:
+        if name == "__version__":
+            return import_module("importlib.metadata").version("citysweep")
+        for home, names in _HOMES.items():
+            if name in names:
+                return getattr(import_module(f"citysweep.{home}"), name)
+        raise AttributeError(f"module 'citysweep' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,38 @@
+"""How a command ends: one message, and an exit code."""
+
+import os
+import sys
+from collections.abc import Callable
+
+from citysweep.cluster.errors import ClusterError, without_credentials
+from citysweep.model.errors import InputError, NotConverged
+from citysweep.sweeps.errors import Cancelled, StoppedEarly, StoreError
+from citysweep.wording import printable
+
+DONE = 0
+FAILED = 1
+BAD_INPUT = 2
+INTERRUPTED = 130
+
+ERROR_PREFIX = "Error: "
+
+
+def exit_code_of(command: Callable[[], int]) -> int:
+    try:
+        code = command()
+        sys.stdout.flush()
+    except InputError as error:
+        return _told(f"{ERROR_PREFIX}{error}", BAD_INPUT)
+    except (ClusterError, NotConverged, StoppedEarly, StoreError, TimeoutError) as error:
+        return _told(f"{ERROR_PREFIX}{error}", FAILED)
+    except KeyboardInterrupt as error:
+        return _told("Cancelled." if isinstance(error, Cancelled) else "Interrupted.", INTERRUPTED)
+    except BrokenPipeError:  # as under `| head`; Python would complain again on its way out
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return DONE
+    return code
+
+
+def _told(message: str, code: int) -> int:
+    print(printable(without_credentials(message)), file=sys.stderr)
+    return code

@@ -1,0 +1,59 @@
+"""`citysweep sweep`, `calibrate` and `resume`."""
+
+import shlex
+import sys
+from contextlib import redirect_stdout
+from dataclasses import replace
+
+from citysweep.cli.exits import DONE, FAILED
+from citysweep.cli.results import show_finished
+from citysweep.cluster.errors import tell_user
+from citysweep.cluster.interrupts import interruptible
+from citysweep.detaching import detach
+from citysweep.jobs import Request, Work
+from citysweep.model.errors import InputError
+from citysweep.studies import kind_of
+
+_COMMANDS = {"sweep": "sweep", "calibration": "calibrate"}
+
+
+def start(kind: str, request: Request, in_background: bool, trials: int | None = None) -> int:
+    spec = request.spec or {}
+    if (found := kind_of(spec)) != kind:
+        raise InputError(
+            f"{request.source} is a {found}; run it with `citysweep {_COMMANDS[found]}`"
+        )
+    return carry_out(
+        request if trials is None else replace(request, spec={**spec, "trials": trials}),
+        in_background,
+    )
+
+
+def carry_out(request: Request, in_background: bool) -> int:
+    with redirect_stdout(sys.stderr):  # what a model's file prints is no part of the result
+        work = Work(request)
+    if not in_background:
+        return complete(work)
+    job, store = detach(work), shlex.quote(work.store.location)
+    print(f"Running in the background as process {job.pid}; its log is {job.log}")
+    print(f"Follow it with `citysweep status {store} --watch`")
+    print(f"Stop it with `citysweep cancel {store}`")
+    return DONE
+
+
+def complete(work: Work) -> int:
+    store = work.store.location
+    with interruptible():
+        try:
+            summary = work.perform()
+        except KeyboardInterrupt:
+            if work.store.exists():
+                tell_user(f"What was finished is in {store}; the same command carries on.")
+            raise
+        results = work.store.dataset()
+        show_finished(store, results)
+    if work.kind == "calibration":
+        return DONE if results.attrs["outcome"] == "fit" else FAILED
+    if summary.failed:
+        tell_user(f"{summary.failed:,} failed; `citysweep resume --retry-failed` tries them again.")
+    return FAILED if summary.failed else DONE

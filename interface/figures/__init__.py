@@ -1,0 +1,1 @@
+"""Draw a store. Nothing here touches pyplot or matplotlib's global settings."""

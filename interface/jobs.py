@@ -1,0 +1,126 @@
+"""A request to sweep, calibrate or resume: checked in full, and then carried out."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from os import PathLike
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import xarray as xr
+
+from citysweep.cluster.connecting import check_choice
+from citysweep.model.errors import InputError
+from citysweep.model.loading import ModelLike
+from citysweep.presentation.checking import check_presentation, empty_cube, empty_fit
+from citysweep.presentation.loading import from_spec, to_json
+from citysweep.presentation.schema import SPEC_KEYS
+from citysweep.progress import meter
+from citysweep.studies import allow_imports_from, find_spec, kind_of
+from citysweep.sweeps.folders import Location
+from citysweep.sweeps.specs import blaming, read_spec
+from citysweep.sweeps.store import Store
+from citysweep.sweeps.summary import Summary
+
+Spec = str | PathLike[str] | Mapping[str, Any]
+
+
+@dataclass(frozen=True)
+class Request:
+    """Without a `spec`, the store is resumed, and `model` names its model if it must."""
+
+    store: Location | None
+    spec: Mapping[str, Any] | None = None
+    model: ModelLike | None = None
+    folder: Path = Path()
+    source: str = ""
+    workers: int | None = None
+    cluster: Any = None
+    retry_failed: bool = False
+    accept_model_change: bool = False
+
+
+def request_for(spec: Spec, store: Location | None, **options: Any) -> Request:
+    """A spec file's store is named after it, unless another is given."""
+    if isinstance(spec, Mapping):
+        return Request(store, spec, **options)
+    if not isinstance(spec, str | PathLike):
+        raise InputError(f"a spec is a file, a study's name or a dict, not {type(spec).__name__}")
+    path = find_spec(spec)
+    store = f"{path.stem}.zarr" if store is None else store
+    return Request(store, read_spec(path), folder=path.parent, source=str(spec), **options)
+
+
+class _Kind(NamedTuple):
+    """Sweeps and calibrations are planned and run through functions of the same form."""
+
+    plan: Callable[..., Any]
+    plan_resume: Callable[..., Any]
+    check_store: Callable[..., None]
+    run: Callable[..., Summary]
+    empty_results: Callable[[Any], xr.Dataset | None]
+
+
+def _functions_of(kind: str) -> _Kind:
+    """Imported late, so that a sweep does not wait for optuna to load."""
+    if kind == "sweep":
+        from citysweep.sweeps import planning, resuming, running
+
+        sweeping = (running.check_store, running.run_sweep, empty_cube)
+        return _Kind(planning.plan_sweep, resuming.plan_resume, *sweeping)
+    from citysweep.calibration.planning import plan_calibration, plan_resume
+    from citysweep.calibration.running import check_store, run_calibration
+
+    return _Kind(plan_calibration, plan_resume, check_store, run_calibration, empty_fit)
+
+
+class Work:
+    """Making one raises every refusal, starts nothing and writes nothing."""
+
+    def __init__(self, request: Request) -> None:
+        check_choice(request.workers, request.cluster)
+        if not isinstance(request.store, str | PathLike | None):
+            raise InputError(f"a store is a path or an s3:// address, not {request.store!r}")
+        self.request, self.store = request, Store(request.store)
+        self.kind = self.store.require().kind if request.spec is None else kind_of(request.spec)
+        self._functions = _functions_of(self.kind)
+        if request.spec is None:
+            allow_imports_from(Path(), request.model)
+            resumed = self._functions.plan_resume
+            self.plan = resumed(self.store, request.model, request.accept_model_change)
+        else:
+            self.plan = self._planned(request.spec)
+        self._functions.check_store(self.plan, self.store, request.accept_model_change)
+
+    def perform(self) -> Summary:
+        request, is_sweep = self.request, self.kind == "sweep"
+        progress = meter("points" if is_sweep else "trials", has_known_end=is_sweep)
+        try:
+            return self._functions.run(
+                self.plan,
+                self.store,
+                workers=request.workers,
+                cluster=request.cluster,
+                retry_failed=request.retry_failed,
+                accept_model_change=request.accept_model_change,
+                on_progress=progress.update,
+                notify=progress.notify,
+            )
+        finally:
+            progress.close()
+
+    def _planned(self, spec: Mapping[str, Any]) -> Any:
+        folder, source = self.request.folder, self.request.source
+        allow_imports_from(folder, spec.get("model"))
+        presentation = from_spec(spec, folder, source)
+        plan = self._functions.plan(
+            {key: value for key, value in spec.items() if key not in SPEC_KEYS},
+            folder=folder,
+            source=source,
+            presentation=to_json(presentation) if source or presentation.model_fields_set else None,
+        )
+        if presentation.table or presentation.figure:
+            cube = self._functions.empty_results(plan)
+            if cube is not None:
+                with blaming(source):
+                    check_presentation(presentation, cube, plan.model)
+        return plan

@@ -1,0 +1,1 @@
+"""The tables and figures that a spec declares, and the numbers that they stand for in a cube."""

@@ -1,0 +1,61 @@
+"""A cube's labels: finding one, and putting labels, names and units into words."""
+
+import math
+from collections.abc import Hashable, Mapping
+from typing import Any
+
+import xarray as xr
+
+from citysweep.model.errors import unknown_name
+from citysweep.wording import short_units, spelt
+
+Cube = xr.Dataset | xr.DataArray
+DisplayNames = Mapping[str, Mapping[str, str]]
+
+
+def labels_of(cube: Cube, dim: Hashable) -> list[Any]:
+    return list(cube[dim].values.reshape(-1).tolist())
+
+
+def is_numeric(cube: Cube, dim: Hashable) -> bool:
+    return cube[dim].dtype.kind in "iuf"
+
+
+def find(cube: Cube, dim: Hashable, wanted: Any) -> int | None:
+    """The position of a label, however it is spelt: `1`, `1.0` and `"1"` are the same."""
+    labels = labels_of(cube, dim)
+    if not is_numeric(cube, dim):
+        texts = [spelt(label) for label in labels]
+        return texts.index(spelt(wanted)) if spelt(wanted) in texts else None
+    try:
+        number = float(wanted)
+    except ValueError:
+        return None
+    return next((n for n, label in enumerate(labels) if math.isclose(label, number)), None)
+
+
+def position(cube: Cube, dim: Hashable, wanted: Any) -> int:
+    found = find(cube, dim, wanted)
+    if found is None:
+        raise unknown_name("label", spelt(wanted), map(spelt, labels_of(cube, dim)), f"of {dim}")
+    return found
+
+
+def shown(dim: Hashable, label: Any, names: DisplayNames) -> str:
+    """A label under its dimension's name, as on an axis."""
+    return names.get(str(dim), {}).get(spelt(label), spelt(label))
+
+
+def named(dim: Hashable, label: Any, names: DisplayNames) -> str:
+    """A label that stands alone, as in a legend: a bare number would say nothing."""
+    if isinstance(label, str) or spelt(label) in names.get(str(dim), {}):
+        return shown(dim, label, names)
+    return f"{dim} = {spelt(label)}"
+
+
+def units_of(array: xr.DataArray) -> str:
+    return short_units(str(array.attrs.get("units", "")))
+
+
+def description_of(array: xr.DataArray) -> str:
+    return str(array.attrs.get("long_name") or array.name)

@@ -1,0 +1,78 @@
+"""A table that has been laid out, before it takes a format."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+NO_VALUE = "–"
+PAPER_NOTE = "The paper's figures are in square brackets."
+
+
+@dataclass(frozen=True)
+class Cell:
+    """`value` is None where there is only text. `paper` is the paper's figure as printed."""
+
+    text: str = ""
+    value: float | None = None
+    paper: str = ""
+
+
+@dataclass(frozen=True)
+class Row:
+    """A row with no cells is a subheading."""
+
+    labels: Sequence[str]
+    cells: Sequence[Cell] = ()
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """`stubs` head the rows' labels. Each of `headers` has its parts, the widest group first."""
+
+    title: str
+    stubs: Sequence[str]
+    headers: Sequence[Sequence[str]]
+    rows: Sequence[Row]
+    notes: Sequence[str] = ()
+    text_columns: Sequence[int] = ()
+
+    def has_paper(self, column: int) -> bool:
+        return any(row.cells[column].paper for row in self.rows if row.cells)
+
+    @property
+    def all_notes(self) -> list[str]:
+        has_paper = any(map(self.has_paper, range(len(self.headers))))
+        return [PAPER_NOTE] * has_paper + list(self.notes)
+
+    def sparse_rows(self) -> list[Row]:
+        """The rows, without the outer labels that repeat the row above."""
+        rows, above = [], list[str]()
+        for row in self.rows:
+            outer = range(1, len(row.labels))
+            same = sum(list(row.labels[:n]) == above[:n] for n in outer)
+            rows.append(Row([""] * same + list(row.labels[same:]), row.cells))
+            above = list(row.labels)
+        return rows
+
+
+def number_format(values: Any, digits: int | None = None) -> str:
+    """One format for some numbers: unless told, four significant figures of the largest."""
+    if digits is not None:
+        return f"z.{digits}f"
+    finite = np.abs(np.asarray(values, dtype=float))
+    finite = finite[np.isfinite(finite)]
+    largest = finite.max(initial=0)
+    if largest >= 1e9 or 0 < largest < 1e-4:
+        return "z.2e"
+    if np.all(finite == np.round(finite)):
+        return "z.0f"
+    return f"z.{max(0, 3 - math.floor(math.log10(largest)))}f"
+
+
+def number_cell(value: float, form: str | None = None, paper: str = "") -> Cell:
+    if math.isnan(value):
+        return Cell(NO_VALUE, None, paper)
+    return Cell(format(value, form or number_format(value)), float(value), paper)
