@@ -14,6 +14,8 @@ from citysweep.model.evaluation import Evaluated
 from citysweep.model.moments import parse_moment, select
 from citysweep.model.protocol import Array, Solved, Values
 from citysweep.model.settings import baseline_is_needed, baseline_values
+from citysweep.sweeps.alarms import Alarm
+from citysweep.sweeps.errors import StoppedEarly
 
 
 class UnknownMoment(InputError):
@@ -31,9 +33,11 @@ class _Baseline:
 class Evaluator:
     """Turns pending trials into finished ones. The cluster starts with the first of them."""
 
-    def __init__(self, calibration: Calibration, start_runner: Callable[[], Runner]) -> None:
+    def __init__(
+        self, calibration: Calibration, start_runner: Callable[[], Runner], is_first: bool
+    ) -> None:
         self.seconds = 0.0
-        self.tracebacks: dict[int, str] = {}
+        self._alarm = Alarm(is_first)  # so that running again gets past a false alarm
         self._calibration, self._model = calibration, calibration.model
         self._start_runner = start_runner
         self._runner: Runner | None = None
@@ -42,6 +46,7 @@ class Evaluator:
         only_policy = self._model.policy_parameters.issuperset(calibration.problem.parameters)
         self._shared_baseline = _Baseline() if only_policy else None
         self._has_solved = False
+        self._last_message = ""
 
     def solve(self, pending: Sequence[Trial], earlier: Sequence[Trial]) -> Iterator[list[Trial]]:
         """Yields trials as they finish, and an empty list now and then while it waits."""
@@ -57,6 +62,12 @@ class Evaluator:
             )
         while runner.pending:
             yield [trial for results in runner.take() for trial in self._settled(results)]
+        if self._alarm.rings:
+            reason = f"{self._last_message}\n{self._alarm.traceback}".rstrip()
+            raise StoppedEarly(
+                f"stopped early: the first {self._alarm.failures} trials, from all over the "
+                f"bounds, failed in the same way: {reason}"
+            )
 
     def _point(self, values: Array) -> Values:
         return {**self._calibration.parameters, **self._calibration.problem.named(values)}
@@ -79,8 +90,8 @@ class Evaluator:
         if baseline.results is None and not baseline.waiting:
             # A shared baseline starts cold, or it would depend on which trial first needed it.
             neighbours = () if self._shared_baseline else batch.neighbours
-            changes = {"shared": at_baseline, "neighbours": neighbours, "tag": baseline}
-            self._runner.submit(replace(batch, keep_all_outputs=True, **changes))  # type: ignore[arg-type]
+            first = replace(batch, shared=at_baseline, neighbours=neighbours, tag=baseline)
+            self._runner.submit(replace(first, keep_all_outputs=True))
         baseline.waiting.append(batch)
         return self._released(baseline)
 
@@ -103,15 +114,20 @@ class Evaluator:
             return self._released(tag)
         if results.status[0] != Status.OK:
             return [self._unsolved(tag, results)]
-        return [self._measured(tag, results.solved(0))]
+        return [self._heard(self._measured(tag, results.solved(0)), results)]
+
+    def _heard(self, trial: Trial, results: Results) -> Trial:
+        self._last_message = trial.message
+        status = np.array([trial.status], dtype=np.int8)
+        self._alarm.hear(replace(results, status=status, messages={0: trial.message}))
+        return trial
 
     def _unsolved(self, trial: Trial, results: Results, prefix: str = "") -> Trial:
         message = results.messages[0]
         if message.startswith("unknown output "):
             self._refuse_if_first(message.replace("output", "moment", 1))
-        if 0 in results.tracebacks and not self._has_solved:
-            self.tracebacks[trial.number] = results.tracebacks[0]
-        return replace(trial, status=Status(results.status[0]), message=prefix + message)
+        unsolved = replace(trial, status=Status(results.status[0]), message=prefix + message)
+        return self._heard(unsolved, results)
 
     def _measured(self, trial: Trial, solved: Evaluated) -> Trial:
         targets = self._calibration.problem.targets

@@ -30,7 +30,7 @@ _ARRAYS = {
     "loss": ((_T,), "Weighted sum of squared gaps"),
     "stage": ((_T,), "Why the point was tried"),
     "message": ((_T,), "Why the point has no result"),
-    "model_version": ((_T,), "Which entry of the attribute `models` solved the point"),
+    "model_index": ((_T,), "Which entry of the attribute `models` solved the point"),
     "estimate": ((_P,), "Estimate"),
     "fitted": ((_M,), "The moment at the estimate"),
     "gap": ((_M,), "Fitted minus target, as a share of the target unless that is 0"),
@@ -67,7 +67,7 @@ def trial_arrays(problem: Problem, trials: Sequence[Trial]) -> dict[str, Values]
         loss=np.array([trial.loss for trial in trials], dtype=float),
         stage=_texts([trial.stage for trial in trials]),
         message=_texts([trial.message for trial in trials]),
-        model_version=np.array([trial.model_version for trial in trials], dtype=np.int16),
+        model_index=np.array([trial.model_index for trial in trials], dtype=np.int16),
     )
 
 

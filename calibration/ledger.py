@@ -40,7 +40,7 @@ class Ledger:
 
     def __init__(self, store: Store, calibration: Calibration) -> None:
         self._store, self._calibration, self.problem = store, calibration, calibration.problem
-        self.model_version = len(stored_models(store)) - 1
+        self.model_index = len(stored_models(store)) - 1
         self.damaged = store.damaged_chunks()
         self.trials = self._read_trials()
         self.search_from = min(int(store.attrs.get("search_from", 0)), len(self.trials))
@@ -58,15 +58,13 @@ class Ledger:
         return min((t for t in self.current if t.ok), key=lambda t: t.loss, default=None)
 
     def is_current(self, trial: Trial) -> bool:
-        return trial.status != Status.PENDING and trial.model_version == self.model_version
+        return trial.status != Status.PENDING and trial.model_index == self.model_index
 
     def reopen(self, attrs: Mapping[str, Any], retry_failed: bool) -> None:
         """Make ready to go on. `attrs` may bring in a new version of the model."""
         self._store.declare({**_RUNNING, **attrs})
-        self.model_version = len(stored_models(self._store)) - 1
-        if any(
-            trial.model_version != self.model_version for trial in self.trials[self.search_from :]
-        ):
+        self.model_index = len(stored_models(self._store)) - 1
+        if any(trial.model_index != self.model_index for trial in self.trials[self.search_from :]):
             self.search_from = len(self.trials)
         if self._has_states:
             self._read_states()
@@ -82,7 +80,7 @@ class Ledger:
 
     def record(self, trial: Trial) -> None:
         self.trials[trial.number : trial.number + 1] = [
-            replace(trial, model_version=self.model_version)
+            replace(trial, model_index=self.model_index)
         ]
         self._has_states |= trial.state is not None
         self._changed.add(trial.number)
@@ -97,11 +95,11 @@ class Ledger:
             if not self._store.attrs.get("warm_starts"):
                 self._changed.update(range(len(self.trials)))
             self._store.put(self._state_files(self._changed))
+            self._store.declare({"warm_starts": 1})  # before any status that counts on them
         best = self.best
         progress = {
             "best_trial": -1 if best is None else best.number,
             "search_from": self.search_from,
-            "warm_starts": int(self._has_states),
         }
         self._store.write(trial_arrays(self.problem, self.trials), progress)
         self._changed.clear()
@@ -139,7 +137,7 @@ class Ledger:
         status[(status == Status.OK) & ~is_whole] = Status.PENDING
         for name, (chunk, *_) in self.damaged:
             rows = slice(chunk * TRIAL_CHUNK, (chunk + 1) * TRIAL_CHUNK)
-            if name in ("value", "simulated", "model_version"):
+            if name in ("value", "simulated", "model_index"):
                 status[rows] = Status.PENDING
             elif name == "message":
                 status[rows] = np.where(status[rows] == Status.OK, Status.OK, Status.PENDING)
@@ -156,5 +154,5 @@ class Ledger:
             simulated=simulated,
             loss=self.problem.targets.loss(simulated) if is_ok else np.nan,
             message="" if is_ok or is_pending else str(read["message"][row]),
-            model_version=self.model_version if is_pending else int(read["model_version"][row]),
+            model_index=self.model_index if is_pending else int(read["model_index"][row]),
         )

@@ -26,7 +26,7 @@ class Trial:
     loss: float = np.nan
     message: str = ""
     state: Array | None = None
-    model_version: int = 0
+    model_index: int = 0
 
     @property
     def ok(self) -> bool:

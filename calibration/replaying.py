@@ -78,7 +78,7 @@ def _searched(calibration: Calibration, ledger: Ledger, replay: "_Replay") -> It
     )
     ranked = sorted(
         (trial for trial in history if trial.ok),
-        key=lambda t: (-t.model_version, not problem.is_fit(t), t.loss),
+        key=lambda t: (-t.model_index, not problem.is_fit(t), t.loss),
     )
     if ranked and ledger.is_current(ranked[0]):
         start = ranked[0]

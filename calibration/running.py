@@ -1,6 +1,5 @@
 """Run a calibration into its store, or carry on with the one that is there."""
 
-import re
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
@@ -18,15 +17,11 @@ from citysweep.cluster.batches import Status
 from citysweep.cluster.connecting import check_choice, connected
 from citysweep.cluster.errors import tell_user
 from citysweep.cluster.running import Runner
-from citysweep.sweeps.errors import StoppedEarly
-from citysweep.sweeps.metadata import CONSOLIDATED, PRIVATE
 from citysweep.sweeps.provenance import changed_model, model_attrs
 from citysweep.sweeps.runs import Run, holding, refuse_if_held
 from citysweep.sweeps.specs import different_spec, refuse_different
 from citysweep.sweeps.store import Store
 from citysweep.sweeps.summary import OnProgress, Progress, Summary, count_statuses, summarise
-
-_FAILURES_TO_STOP = 9
 
 
 def check_store(calibration: Calibration, store: Store, accept_model_change: bool = False) -> None:
@@ -72,16 +67,9 @@ def run_calibration(
                 store.declare(attrs)
     except UnknownMoment:
         if is_new:  # it holds no result, and would only stand in the way of the mended spec
-            _discard(store)
+            store.folder.remove("")
         raise
     return summarise(store, verify=False)
-
-
-def _discard(store: Store) -> None:
-    for name in (*store.variables, ".zgroup", ".zattrs", CONSOLIDATED, PRIVATE):
-        store.folder.remove(name)
-    if not store.folder.names():
-        store.folder.remove("")
 
 
 def _changes(calibration: Calibration, store: Store, accept_model_change: bool) -> dict[str, Any]:
@@ -125,7 +113,9 @@ class _Job:
     def complete(self, store: Store, start_runner: Callable[[ExitStack], Runner]) -> None:
         calibration, ledger = self._calibration, self._ledger
         with ExitStack() as stack:
-            self._evaluator = Evaluator(calibration, lambda: start_runner(stack))
+            self._evaluator = Evaluator(
+                calibration, lambda: start_runner(stack), is_first=not ledger.current
+            )
             try:
                 rests = search(calibration, ledger, self._finish)
             finally:
@@ -147,7 +137,6 @@ class _Job:
                 self._report(self._calibration.trials)
             self._ledger.flush_if_due()
             self._run.check()
-        self._stop_if_hopeless(pending)
 
     def _report(self, budget: int) -> None:
         trials, best = self._ledger.trials, self._ledger.best
@@ -161,16 +150,3 @@ class _Job:
         self._run.report(progress.done, total, note)
         if self._on_progress is not None:
             self._on_progress(progress)
-
-    def _stop_if_hopeless(self, latest: Sequence[Trial]) -> None:
-        if self._ledger.best is not None:
-            return
-        trials = self._ledger.current
-        ways = {re.sub(r"[-+]?\d[\d.e+-]*", "", trial.message) for trial in trials}
-        all_failed = all(trial.status == Status.FAILED for trial in trials)
-        if all_failed and len(ways) == 1 and len(trials) >= _FAILURES_TO_STOP:
-            last = self._ledger.trials[latest[0].number]
-            reason = self._evaluator.tracebacks.get(last.number, last.message)
-            raise StoppedEarly(
-                f"the first {len(trials)} trials all failed in the same way:\n{reason}"
-            )

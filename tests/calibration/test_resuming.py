@@ -1,0 +1,217 @@
+"""However a calibration is stopped, running it again makes the trials of an unbroken run."""
+
+import itertools
+import json
+import shutil
+from dataclasses import replace
+
+import numpy as np
+import optuna
+import pytest
+import xarray as xr
+
+from citysweep.calibration import ledger
+from citysweep.calibration.planning import plan_calibration, plan_resume
+from citysweep.calibration.running import run_calibration
+from citysweep.model.errors import InputError, NoEquilibrium
+from citysweep.model.protocol import Solution, declare
+from citysweep.sweeps.errors import DamagedStore, StoreError
+from citysweep.sweeps.store import Store
+
+SPEC = {"free": {"a": (0, 3), "b": (0, 3)}, "targets": {"x": 2.0, "y": 0.7}, "tolerance": 1e-5}
+
+
+@pytest.fixture
+def log(tmp_path):
+    (tmp_path / "log").touch()
+    return tmp_path / "log"
+
+
+@pytest.fixture
+def model(log):
+    """Its results depend slightly on where it starts, as a real solver's do."""
+
+    @declare(name="town", context=True)
+    def town(context, a: float = 1.0, b: float = 1.0, shift: float = 0.0):
+        with log.open("a") as file:
+            print(json.dumps([a, b]), file=file)
+        if a + b > 4.5:
+            raise NoEquilibrium("too crowded")
+        if a > 1.001 and log.with_name("outage").exists():
+            raise OSError("the licence server is down")
+        memory = sum(i * near.state[0] for i, near in enumerate(context.neighbours, 1))
+        outputs = {"x": a**2 * b + shift + 1e-9 * memory, "y": np.sin(a) * b}
+        return Solution(outputs, np.array([a, b, memory][: 2 + (a > 1)]))
+
+    return town
+
+
+def solved(log):
+    """The points solved since the last look."""
+    points = [tuple(json.loads(line)) for line in log.read_text().splitlines()]
+    log.write_text("")
+    return points
+
+
+def stored(store):
+    fit = Store(store).dataset()
+    return set(map(tuple, fit.value[fit.status != 0].values.tolist()))
+
+
+def assert_same(first, second):
+    xr.testing.assert_equal(first, second)
+    for name in ("outcome", "outcome_message", "warnings", "best_trial"):
+        assert first.attrs[name] == second.attrs[name]
+
+
+def interrupt_after(count):
+    def on_progress(progress):
+        if count <= progress.done < progress.total:
+            raise KeyboardInterrupt
+
+    return {"on_progress": on_progress}
+
+
+@pytest.mark.parametrize("sampler", ["gauss-newton", "cmaes", "tpe", "qmc"])
+def test_an_interrupted_run_goes_on_exactly(calibrate, model, log, tmp_path, sampler):
+    spec = SPEC | {"sampler": sampler, "trials": 36, "targets": {"x": 2.0, "y": 3.5}}
+    unbroken, store, kept = calibrate(model, **spec), tmp_path / "fit.zarr", set()
+    solved(log)
+    for count in (2, 12, 27):
+        with pytest.raises(KeyboardInterrupt):
+            calibrate(model, store, options=interrupt_after(count), **spec)
+        assert kept.isdisjoint(solved(log))
+        kept = stored(store)
+        assert Store(store).dataset().estimate.isnull().all()
+    assert_same(calibrate(model, store, **spec), unbroken)
+    assert kept.isdisjoint(solved(log))
+
+
+def test_a_write_cut_short_at_any_file_loses_nothing(client, model, monkeypatch):
+    monkeypatch.setattr(ledger, "_FLUSH_SECONDS", 0)
+    calibration = plan_calibration({"model": model, **SPEC, "trials": 5})
+    unbroken = Store()
+    run_calibration(calibration, unbroken, cluster=client)
+    for allowed in itertools.count(40, 5):
+        store, written = Store(), itertools.count()
+
+        def put(files, put=store.folder.put, written=written, allowed=allowed):
+            for key, content in files.items():
+                if "/runs/" not in key and next(written) >= allowed:
+                    raise StoreError("the disk is full")
+                put({key: content})
+
+        with monkeypatch.context() as patch:
+            patch.setattr(store.folder, "put", put)
+            try:
+                run_calibration(calibration, store, cluster=client)
+                break
+            except (StoreError, InputError):
+                pass
+        run_calibration(calibration, store, cluster=client)
+        assert_same(store.dataset(), unbroken.dataset())
+    assert allowed > 100
+
+
+def test_raising_trials_carries_on_and_a_finished_run_needs_no_cluster(
+    calibrate, model, log, tmp_path
+):
+    unbroken, store = calibrate(model, trials=60, **SPEC), tmp_path / "fit.zarr"
+    solved(log)
+    for trials in (2, 6, unbroken.sizes["trial"] - 1, 60):
+        fit = calibrate(model, store, trials=trials, **SPEC)
+    assert_same(fit, unbroken)
+    assert len(solved(log)) == unbroken.sizes["trial"]
+    for trials in (60, 80, 3):
+        assert_same(calibrate(model, store, "tcp://127.0.0.1:1", trials=trials, **SPEC), unbroken)
+
+
+@pytest.mark.parametrize(
+    ("changes", "difference"),
+    [
+        ({"targets": {"x": 2.0, "y": 0.8}}, "targets.y.value was 0.7 and is now 0.8"),
+        ({"targets": {"y": 0.7, "x": 2.0}}, "targets came in the order x, y"),
+        ({"free": {"a": (0, 3), "b": (0, 2)}}, r"free.b was \[0.0, 3.0\] and is now \[0.0, 2.0\]"),
+        ({"covariance": np.eye(2)}, "targets.x.std_error was not given"),
+        ({"fixed": {"shift": 1}}, "parameters.shift was 0.0 and is now 1.0"),
+        ({"seed": 1}, "seed was 0 and is now 1"),
+    ],
+)
+def test_a_changed_spec_is_refused_by_name(calibrate, model, tmp_path, changes, difference):
+    before = calibrate(model, tmp_path / "fit.zarr", trials=1, **SPEC)
+    with pytest.raises(InputError, match=difference):
+        calibrate(model, tmp_path / "fit.zarr", **SPEC | changes)
+    xr.testing.assert_identical(Store(tmp_path / "fit.zarr").dataset(), before)
+
+
+def test_a_store_resumes_without_its_spec_but_only_with_its_model_named(
+    calibrate, client, model, tmp_path
+):
+    spec = SPEC | {"covariance": [[0.01, 0.002], [0.002, 0.03]], "fixed": {"shift": 0.1}}
+    store = Store(tmp_path / "fit.zarr")
+    with pytest.raises(KeyboardInterrupt):
+        calibrate(model, tmp_path / "fit.zarr", options=interrupt_after(4), **spec)
+    with pytest.raises(InputError, match="--model"):
+        plan_resume(store)
+    run_calibration(plan_resume(store, model), store, cluster=client)
+    xr.testing.assert_identical(store.dataset(), calibrate(model, **spec))
+
+
+def test_a_damaged_store_says_so_and_is_mended_exactly(calibrate, model, tmp_path):
+    whole = calibrate(model, tmp_path / "whole.zarr", **SPEC)
+    for key in ("value/0.0", "simulated/0.0", "status/0", "stage/0", "estimate/0", "target/0"):
+        store = shutil.copytree(tmp_path / "whole.zarr", tmp_path / key.replace("/", "-"))
+        (store / key).write_bytes((store / key).read_bytes()[:-3] + b"bad")
+        with pytest.raises(DamagedStore, match=key):
+            Store(store).dataset()
+        assert_same(calibrate(model, store, **SPEC), whole)
+
+
+def test_lost_warm_starts_are_made_again(calibrate, model, tmp_path):
+    calibrate(model, tmp_path / "fit.zarr", trials=6, **SPEC)
+    shutil.rmtree(tmp_path / "fit.zarr/_citysweep/states")
+    assert_same(calibrate(model, tmp_path / "fit.zarr", **SPEC), calibrate(model, **SPEC))
+
+
+def test_failed_trials_are_retried_on_request_and_the_search_goes_on(
+    calibrate, model, log, tmp_path
+):
+    store = tmp_path / "fit.zarr"
+    (tmp_path / "outage").touch()
+    before = calibrate(model, store, trials=8, **SPEC)
+    failed = before.value[before.status == 3].values.tolist()
+    assert failed
+    (tmp_path / "outage").unlink()
+    solved(log)
+    retried = calibrate(model, store, trials=8, options={"retry_failed": True}, **SPEC)
+    assert sorted(solved(log)) == sorted(map(tuple, failed))
+    assert (retried.status == 1).all()
+    fit = calibrate(model, store, **SPEC)
+    assert fit.attrs["outcome"] == "fit"
+    xr.testing.assert_equal(fit.simulated[:8], retried.simulated)
+
+
+def test_a_changed_model_is_refused_and_then_fitted_afresh(calibrate, model, tmp_path):
+    def shifted(**parameters):
+        return model.function(**parameters | {"shift": 0.3})
+
+    store, revised = tmp_path / "fit.zarr", replace(model, function=shifted, revision=2)
+    before = calibrate(model, store, **SPEC)
+    with pytest.raises(InputError, match="revision was 1 and is now 2"):
+        calibrate(revised, store, **SPEC)
+    fit = calibrate(revised, store, options={"accept_model_change": True}, **SPEC)
+    old = before.sizes["trial"]
+    assert fit.model_index.values.tolist() == [0] * old + [1] * (fit.sizes["trial"] - old)
+    a, b = fit.estimate.values
+    assert a**2 * b + 0.3 == pytest.approx(2, rel=2e-5)
+
+
+def test_a_sampler_of_ones_own_keeps_the_stored_trials(calibrate, model, log, tmp_path):
+    store = tmp_path / "fit.zarr"
+    first = calibrate(model, store, trials=9, sampler=optuna.samplers.RandomSampler(1), **SPEC)
+    solved(log)
+    fit = calibrate(model, store, trials=20, sampler=optuna.samplers.RandomSampler(2), **SPEC)
+    xr.testing.assert_equal(fit.value[:9], first.value)
+    assert len(solved(log)) == 11
+    with pytest.raises(InputError, match="your own optuna sampler"):
+        plan_resume(Store(store), model)
