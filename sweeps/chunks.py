@@ -29,6 +29,7 @@ _TEXT_FILTERS = [{"id": "vlen-utf8"}]
 _DTYPES = ("<f8", "<i8", "<i2", "|i1", "|b1", TEXT)
 _MOST_CHUNK_BYTES = 2**28
 _MOST_CHUNKS = 10**7
+_LONGEST_DIMENSION = 2**25
 _DEFAULT_CHUNK_LENGTH = 2**16
 
 
@@ -54,7 +55,9 @@ class Variable:
             raise ValueError("it has a type or a codec that citysweep does not write")
         if not len(dims) == len(shape) == len(chunks) or min((*chunks, 1)) < 1:
             raise ValueError("its dimensions, shape and chunks disagree")
-        too_large = 8 * math.prod(chunks) > _MOST_CHUNK_BYTES
+        too_large = (
+            8 * math.prod(chunks) > _MOST_CHUNK_BYTES or max((*shape, 0)) > _LONGEST_DIMENSION
+        )
         if too_large or min((*shape, 0)) < 0 or math.prod(found.grid) > _MOST_CHUNKS:
             raise ValueError("it is larger than citysweep writes")
         return found
@@ -90,6 +93,10 @@ class Variable:
         """Where a chunk lies in the array. Chunks at the edge reach past it."""
         return tuple(slice(i * n, (i + 1) * n) for i, n in zip(index, self.chunks, strict=False))
 
+    def part(self, array: NDArray[Any], index: Index) -> NDArray[Any]:
+        """A view of the values that a chunk holds."""
+        return array[self.region(index)] if index else array
+
     def blank(self, shape: Index | None = None) -> NDArray[Any]:
         fill = {"<f8": np.nan, TEXT: ""}.get(self.dtype, 0)
         return np.full(self.chunks if shape is None else shape, fill, dtype=self.dtype)
@@ -99,7 +106,7 @@ class Variable:
         if chunk.shape != self.chunks:
             chunk = self.blank()
             chunk[corner(values.shape)] = values
-        plain = chunk.ravel()
+        plain = chunk.flatten()
         if self.dtype == TEXT:
             plain = numcodecs.VLenUTF8().encode(plain)
         return bytes(numcodecs.get_codec(_COMPRESSOR).encode(plain))
@@ -134,7 +141,7 @@ class Values:
         variable = self.variable()
         array = np.asarray(self.array, dtype=variable.dtype)
         return {
-            chunk_key(name, index): variable.encode(array[(*variable.region(index), ...)])
+            chunk_key(name, index): variable.encode(variable.part(array, index))
             for index in variable.indices()
         }
 

@@ -3,6 +3,7 @@
 Zarr's own stores never call fsync and cannot create a file exclusively, and both are needed here.
 """
 
+import glob
 import os
 import re
 import shutil
@@ -173,6 +174,9 @@ class DiskFolder(Folder):
             return disks.exchange(self.path, self._inside(successor))
 
     def tidy(self) -> None:
+        for beside in self.path.parent.glob(f".{glob.escape(self.path.name)}.*{PARTIAL}"):
+            if "." not in beside.name[len(self.path.name) + 2 : -len(PARTIAL)]:
+                shutil.rmtree(beside, ignore_errors=True)
         for partial in [*self.path.glob(f".*{PARTIAL}"), *self.path.glob(f"*/.*{PARTIAL}")]:
             with suppress(OSError):
                 self._inside(str(partial.relative_to(self.path))).unlink()
@@ -223,7 +227,9 @@ class S3Folder(Folder):
 
     def remove(self, key: str) -> None:
         with _explained(self, "write to"), suppress(FileNotFoundError):
-            self._s3.rm(f"{self._path}/{key}".rstrip("/"), recursive=True)
+            # Not `rm`, which would read the brackets in a name as a pattern.
+            for file in self._s3.find(f"{self._path}/{key}".rstrip("/")):
+                self._s3.rm_file(file)
 
 
 @contextmanager

@@ -84,11 +84,12 @@ def restored(current: Values, stored: Mapping[str, Any]) -> dict[str, Value]:
     """Stored values as a model takes them. The `current` ones stand in for any that JSON lost."""
     values = {}
     for name, value in stored.items():
-        if name in current and jsonable(current[name]) == value:
+        if name in current and jsonable({name: current[name]})[name] == value:
             values[name] = current[name]
         elif f'"{OPAQUE}"' in json.dumps(value):
             raise InputError(
-                f"{name} was a Python object, which a store cannot hold; repeat the original call"
+                f"{name} was a Python object or a secret, which a store does not hold; "
+                "repeat the original call"
             )
         else:
             values[name] = value

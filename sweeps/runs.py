@@ -64,6 +64,9 @@ class RunRecord:
 
     @property
     def is_silent(self) -> bool:
+        with suppress(psutil.Error, ValueError):
+            if self.is_local and psutil.Process(self.pid).status() == psutil.STATUS_STOPPED:
+                return True
         return time.time() - self.heartbeat > SILENT_SECONDS
 
     @property
@@ -109,7 +112,10 @@ class Run:
 
     def confirm(self) -> None:
         """A run that was frozen for long may wake to find that it has been taken for dead."""
-        if max(_numbers(self._folder), default=self._number) > self._number:
+        numbers = _numbers(self._folder)
+        if not numbers:
+            raise StoreError(f"{self._folder.location} was removed while it was being written")
+        if numbers[-1] != self._number:
             raise StoreError(f"another run has taken over {self._folder.location}")
 
     def end(self, how: str) -> None:
@@ -199,7 +205,7 @@ def _acquire(folder: Folder) -> Run:
         record = _new_record(folder, last.solve_seconds if last else 0.0)
         _held_here.add(record.token)
         is_mine = folder.put_new(_key(number + 1), json.dumps(asdict(record)).encode())
-        if is_mine and max(numbers := _numbers(folder)) == number + 1:
+        if is_mine and (numbers := _numbers(folder))[-1:] == [number + 1]:
             for older in numbers[:-1]:
                 folder.remove(_key(older))
             return Run(folder, number + 1, record)

@@ -4,6 +4,7 @@ import codecs
 import hashlib
 import math
 import os
+import re
 import tomllib
 import typing
 from collections.abc import Iterator, Mapping
@@ -22,6 +23,8 @@ MOST_SPEC_BYTES = 1_000_000
 OPAQUE = "python_object"
 """The key that marks, in a stored spec, a value that JSON cannot hold."""
 
+_SECRET = re.compile(r"password|secret|credential|(api|access)_?key|token$", re.IGNORECASE)
+_HIDDEN = {OPAQUE: "secret"}
 _MOST_DIFFERENCES = 5
 _LONGEST_VALUE = 80
 
@@ -120,7 +123,10 @@ def _schemas_in(annotation: Any) -> Iterator[type[BaseModel]]:
 
 
 def jsonable(value: Any) -> Any:
-    """A value as a store keeps it. One that JSON cannot hold leaves its type and a digest."""
+    """A value as a store keeps it. One that JSON cannot hold leaves its type and a digest.
+
+    Texts whose name or form marks them as credentials are left out.
+    """
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, float) and not math.isfinite(value):
@@ -131,7 +137,12 @@ def jsonable(value: Any) -> Any:
         text = without_credentials(str(value))
         return text if text == str(value) else {OPAQUE: "address", "digest": text}
     if isinstance(value, Mapping):
-        return {str(key): jsonable(inner) for key, inner in value.items()}
+        return {
+            str(key): _HIDDEN
+            if isinstance(inner, str) and _SECRET.search(str(key))
+            else jsonable(inner)
+            for key, inner in value.items()
+        }
     if isinstance(value, list | tuple):
         return [jsonable(inner) for inner in value]
     return {OPAQUE: type(value).__name__, "digest": _digest(value)}

@@ -135,7 +135,7 @@ class Store:
         array = variable.blank(variable.shape)
         for index in variable.indices():
             with suppress(*([DamagedStore] if forgiving else [])):
-                part, chunk = array[(*variable.region(index), ...)], self.read_chunk(name, index)
+                part, chunk = variable.part(array, index), self.read_chunk(name, index)
                 if chunk is not None:
                     part[...] = chunk[corner(part.shape)]
                 elif self._should_hold(name, index, status):
@@ -175,13 +175,19 @@ class Store:
                     damaged.append((name, index))
         return damaged
 
-    def create(self, kind: str, attrs: Mapping[str, Any], arrays: Mapping[str, Values]) -> bool:
-        """Make the store, unless there is one. Says whether it did."""
+    def create(
+        self,
+        kind: str,
+        attrs: Mapping[str, Any],
+        arrays: Mapping[str, Values],
+        blank: Mapping[str, Variable] | None = None,
+    ) -> bool:
+        """Make the store, unless there is one, and say whether it did. `blank` arrays are NaN."""
         if self.exists():
             return False
         fixed = {"format_version": FORMAT_VERSION, "kind": kind, "libraries": _library_versions()}
         variables = {name: values.variable() for name, values in arrays.items()}
-        metadata = Metadata().changed({**fixed, **attrs}, variables)
+        metadata = Metadata().changed({**fixed, **attrs}, variables | dict(blank or {}))
         files = metadata.files() | {_SPARE_METADATA: metadata.consolidated()}
         for name, values in arrays.items():
             files |= values.encoded(name)

@@ -103,7 +103,7 @@ def _state(record: RunRecord, is_held: bool, is_complete: bool) -> tuple[str, st
     if is_complete:
         return "finished", ""
     if is_held:
-        return "stalled", f"{record} is alive but has sent no heartbeat lately"
+        return "stalled", f"{record} is suspended, or has sent no heartbeat lately"
     if not record.ended:
         return "stalled", f"{record} is gone; `citysweep resume` carries on"
     return "stopped", "" if record.ended == "finished" else record.ended

@@ -1,0 +1,197 @@
+"""The loop that keeps a cluster busy with a route's points until none is pending."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Protocol
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.cluster.batches import Batch, Results, Status
+from citysweep.cluster.running import Runner
+from citysweep.model.protocol import Solved
+from citysweep.sweeps.alarms import FIRST_POINTS, Alarm
+from citysweep.sweeps.baselines import Baselines
+from citysweep.sweeps.designs import Design, Indices, spread_over
+from citysweep.sweeps.legs import Leg, Legs
+from citysweep.sweeps.packing import Record
+from citysweep.sweeps.writing import Writer, results_bytes
+
+# A task costs the scheduler milliseconds, so batches lengthen as workers multiply.
+_BATCH_SECONDS, _BATCH_SECONDS_PER_THREAD = 0.5, 0.02
+_MOST_POINTS_IN_BATCH = 50_000
+_MOST_BYTES_IN_BATCH = 2**24
+_DECIDED_AT_ONCE = 1024
+_GROWTH = 16
+_POLL_SECONDS = 0.2
+
+
+class Target(Protocol):
+    """What is being filled: the baselines, or the cube."""
+
+    what: str
+    design: Design
+    status: NDArray[np.int8]
+    writer: Writer
+    baselines: Baselines | None
+
+    def legs(self) -> Legs: ...
+
+    def judged(self, results: Results) -> Results:
+        """The results as they would be recorded."""
+
+    def record(self, points: Indices, results: Results) -> bool:
+        """Take in pending points. Says whether others have become pending again."""
+
+
+@dataclass(frozen=True, eq=False)
+class _Stretch:
+    """A batch's tag. One without a leg only probes for the alarm, and is not recorded."""
+
+    points: Indices
+    leg: Leg | None
+    legs: Legs
+
+
+class Feeder:
+    def __init__(self, runner: Runner, target: Target, template: Batch, alarm: Alarm) -> None:
+        self._runner, self._target, self._template, self._alarm = runner, target, template, alarm
+        self._legs = target.legs()
+        self._decided = None if target.baselines is None else target.baselines.decided()
+        self._pace = _Pace(self._legs.left)
+        self._probes: int | None = None
+
+    def fill(self, tick: Callable[[float], None]) -> None:
+        """`tick` is told the seconds solved since its last call, several times a second."""
+        writer = self._target.writer
+        try:
+            self._submit()
+            while self._runner.pending:
+                taken = self._runner.take(timeout=_POLL_SECONDS)
+                for results in taken:
+                    self._receive(results)
+                tick(sum(results.seconds for results in taken))
+                self._submit()
+                writer.write_if_due(self._starts)
+            tick(0.0)
+        finally:
+            try:
+                writer.flush(self._starts())
+            finally:
+                writer.close()
+
+    def _starts(self) -> list[Record] | None:
+        return self._legs.starts() if self._legs.is_chained else None
+
+    def _submit(self) -> None:
+        if self._alarm.rings and self._probe():
+            return
+        threads = self._runner.threads
+        while self._runner.has_room and (leg := self._legs.next_leg(threads)) is not None:
+            count = 1 if self._alarm.is_armed else self._pace.batch_size(self._legs.left, threads)
+            if self._decided is not None and self._target.baselines is not None:
+                is_decided = self._decided[leg.points[: max(count, _DECIDED_AT_ONCE)]]
+                alike = int(np.argmax(is_decided != is_decided[0])) or len(is_decided)
+                if is_decided[0]:
+                    stretch = _Stretch(self._legs.hand_out(leg, alike), leg, self._legs)
+                    results = self._target.baselines.results_for(stretch.points)
+                    self._take_in(stretch, stretch.points, results, ends_stretch=True)
+                    self._target.writer.write_if_due(self._starts)
+                    continue
+                count = min(count, alike)
+            self._send(_Stretch(self._legs.hand_out(leg, count), leg, self._legs))
+
+    def _probe(self) -> bool:
+        """The first points may share one bad corner, so others are tried before giving up."""
+        if self._probes is None:
+            untried = self._legs.untried()
+            untried = untried if self._decided is None else untried[~self._decided[untried]]
+            if len(untried) <= FIRST_POINTS:
+                self._alarm.is_armed = False
+                return False
+            chosen = untried[spread_over(len(untried), FIRST_POINTS)]
+            self._probes = len(chosen)
+            for point in chosen:
+                self._send(_Stretch(np.array([point]), None, self._legs))
+        if self._probes == 0:
+            raise self._alarm.error(self._target.what)
+        return True
+
+    def _send(self, stretch: _Stretch) -> None:
+        design, baselines, points = self._target.design, self._target.baselines, stretch.points
+        neighbours = stretch.leg.neighbours if stretch.leg else ()
+        batch = replace(
+            self._template,
+            shared=design.settings[design.setting_at(points[:1])[0]],
+            columns=design.changes_at(points),
+            chain=self._legs.is_chained,
+            neighbours=tuple(Solved(design.values_at(at), state=s) for at, s in neighbours),
+            baselines=None if baselines is None else baselines.handed_to(points),
+            tag=stretch,
+        )
+        self._runner.submit(batch)
+
+    def _receive(self, results: Results) -> None:
+        stretch: _Stretch = results.batch.tag
+        self._pace.measure(results)
+        if self._alarm.is_armed or not self._alarm.traceback:
+            self._alarm.hear(self._target.judged(results) if self._alarm.is_armed else results)
+        if stretch.leg is None:
+            self._probes = (self._probes or 1) - 1
+        elif stretch.legs is self._legs:
+            points = stretch.points[results.start : results.start + len(results)]
+            self._take_in(stretch, points, results, results.ends_batch)
+
+    def _take_in(
+        self, stretch: _Stretch, points: Indices, results: Results, ends_stretch: bool
+    ) -> None:
+        assert stretch.leg is not None
+        self._legs.advance(stretch.leg, points, results, ends_stretch)
+        is_new = self._target.status[points] == Status.PENDING
+        if is_new.any() and self._target.record(points[is_new], _rows(results, is_new)):
+            self._legs = self._target.legs()
+
+
+class _Pace:
+    """Sizes batches by what points have cost lately. That never changes a result."""
+
+    def __init__(self, total: int) -> None:
+        self._total = total
+        self._seconds = self._points = self._bytes = 0.0
+        self._largest = 0
+
+    def measure(self, results: Results) -> None:
+        self._seconds = 0.7 * self._seconds + results.seconds
+        self._points = 0.7 * self._points + len(results)
+        self._bytes = max(self._bytes, results_bytes(results) / len(results))
+        self._largest = max(self._largest, len(results))
+
+    def batch_size(self, left: int, threads: int) -> int:
+        seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_PER_THREAD * threads)
+        size = min(
+            seconds * self._points / max(self._seconds, 1e-9),
+            _GROWTH * self._largest,
+            # Towards the end batches shrink, so that all workers finish together.
+            max(left / (3 * threads), self._total / (256 * threads)),
+            _MOST_BYTES_IN_BATCH / max(self._bytes, 1),
+            _MOST_POINTS_IN_BATCH,
+        )
+        return max(int(size), 1)
+
+
+def _rows(results: Results, kept: NDArray[np.bool_]) -> Results:
+    if kept.all():
+        return results
+    new_row = np.cumsum(kept) - 1
+    blocks = [
+        replace(
+            block,
+            rows=new_row[block.rows[is_kept]],
+            outputs={name: array[is_kept] for name, array in block.outputs.items()},
+        )
+        for block in results.blocks
+        if (is_kept := kept[block.rows]).any()
+    ]
+    messages = {int(new_row[row]): text for row, text in results.messages.items() if kept[row]}
+    states = {int(new_row[row]): state for row, state in results.states.items() if kept[row]}
+    return Results(results.status[kept], blocks, messages, states=states)
