@@ -1,0 +1,128 @@
+"""The paths, and the welfare of those alive at the change."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from citysweep.model.city import moments
+from citysweep.model.city.moments.census import IN_RC, ratio, total
+from citysweep.model.city.moments.survey import Survey
+from citysweep.model.city.moments.welfare import GROUPINGS, consumption_equivalent
+from citysweep.model.city_transition.path import Period, Transition
+from citysweep.model.protocol import Array, Output
+
+PERIODS_SHOWN = 40
+_GROUPINGS = (*GROUPINGS, "tenure")
+
+_PATHS: dict[str, Callable[[Period], Any]] = {
+    "wage": lambda period: period.prices.wage,
+    "pension": lambda period: period.prices.pension,
+    "rent": lambda period: period.prices.rent,
+    "price": lambda period: period.house_price,
+    "housing_stock": lambda period: period.housing_stock,
+    "lottery_odds": lambda period: period.prices.lottery_odds,
+    "population": lambda period: period.totals.households,
+    "ownership": lambda period: period.totals.owners / period.totals.households,
+    "rc_households": lambda period: period.totals.rc_households / period.totals.households,
+    "tax_level_in_force": lambda period: period.prices.tax_level,
+}
+_BY_PERIOD_AND_ZONE = ("period", "zone")
+
+
+def _on_period(name: str) -> Output:
+    steady = moments.OUTPUTS[name]
+    return Output(steady.description, units=steady.units, dims=("period", *steady.dims))
+
+
+OUTPUTS = {
+    "impact_welfare": Output("Welfare change of those alive at the change", units="%"),
+    **{
+        f"impact_welfare_by_{dim}": Output("Welfare change on impact", units="%", dims=(dim,))
+        for dim in _GROUPINGS
+    },
+    "welfare": Output("Welfare change between the steady states", units="%"),
+    **{name: _on_period(name) for name in _PATHS},
+    "stay_odds": Output(
+        "Chance that an RC tenant may stay", units="share", dims=_BY_PERIOD_AND_ZONE
+    ),
+    "mean_bequest": Output(
+        "Mean inheritance of those who inherit", units="goods", dims=("period",)
+    ),
+    "rent_change": Output("Market rent against the baseline", units="%", dims=_BY_PERIOD_AND_ZONE),
+    "price_change": Output("House price against the baseline", units="%", dims=_BY_PERIOD_AND_ZONE),
+    "wealth_jump": Output("Change in mean wealth on impact", units="goods"),
+    "end_gap": Output("Last period's distance from the new steady state", units="ratio"),
+    "residual": Output("Largest error in any period's equilibrium conditions", units="ratio"),
+    "sweeps": Output("Backward-and-forward sweeps over the path", units="count"),
+}
+COORDS = {"period": range(PERIODS_SHOWN)} | {
+    dim: moments.COORDS[dim] for dim in ("zone", *_GROUPINGS)
+}
+
+
+def measure(path: Transition) -> dict[str, Any]:
+    before, after = path.before, path.after
+    economy = after.economy
+    settled = Period(
+        after.prices, after.house_price, after.housing_stock, after.totals, np.zeros(0)
+    )
+    shown = (path.periods + [settled] * PERIODS_SHOWN)[:PERIODS_SHOWN]
+    outputs: dict[str, Any] = {
+        name: np.array([read(period) for period in shown]) for name, read in _PATHS.items()
+    }
+    bequests = np.array([period.prices.bequests for period in shown])
+    arrivals = economy.weighted(path.first_states - before.states)
+    return outputs | {
+        "stay_odds": np.array([period.prices.stay_odds for period in shown]),
+        "mean_bequest": bequests @ economy.types[0].bequest_odds @ economy.type_shares,
+        "rent_change": 100 * (outputs["rent"] / before.prices.rent - 1),
+        "price_change": 100 * (outputs["price"] / before.house_price - 1),
+        "wealth_jump": total(arrivals, economy.grid.points),
+        "end_gap": path.end_gap,
+        "residual": path.residual,
+        "sweeps": path.sweeps,
+        **_welfare(path),
+    }
+
+
+def _welfare(path: Transition) -> dict[str, Any]:
+    """The same households with and without the change."""
+    before, after = path.before, path.after
+    weighted, parameters = after.economy.weighted, asdict(after.markets.p)
+
+    def gain(value: Any, otherwise: Any) -> Any:
+        # Values are negative; a group with nobody in it gets NaN.
+        return consumption_equivalent(ratio(value, otherwise), 1.0, parameters)
+
+    now = weighted(path.first_states) * path.first_values
+    otherwise = weighted(before.states) * before.values
+    outputs = {
+        "welfare": gain(total(weighted(after.states), after.values), otherwise.sum()),
+        "impact_welfare": gain(now.sum(), otherwise.sum()),
+    }
+    for dim, others in (("age", (0, 2, 3, 4)), ("productivity", (0, 1, 3, 4))):
+        outputs[f"impact_welfare_by_{dim}"] = gain(now.sum(others), otherwise.sum(others))
+    unchanged = path.holdings.revalued(np.zeros(2), np.zeros(2))
+    for dim, groups in _earlier_groups(path):
+        gains = []
+        for owners, tenants in groups:
+            states = path.savings.survivors(owners, tenants, path.periods[0].prices.bequests)
+            as_before = unchanged.survivors(owners, tenants, before.prices.bequests)
+            value = total(weighted(states), path.first_values)
+            gains.append(gain(value, total(weighted(as_before), before.values)))
+        outputs[f"impact_welfare_by_{dim}"] = np.array(gains)
+    return outputs
+
+
+def _earlier_groups(path: Transition) -> Iterator[tuple[str, Iterator[tuple[Array, Array]]]]:
+    """Each group's owners and tenants, by plan, in the last period before the change."""
+    survey, owners, tenants = Survey(path.before), path.holdings.owners, path.holdings.tenants
+    for dim, weights in (
+        ("income_quartile", survey.incomes.at_plans(survey.income_quartiles)),
+        ("wealth_quartile", survey.wealth_quartiles),
+    ):
+        yield dim, ((owners * weight, tenants * weight) for weight in weights)
+    nobody = np.zeros_like(owners)
+    yield "tenure", iter([(owners, nobody), (nobody, tenants * ~IN_RC), (nobody, tenants * IN_RC)])

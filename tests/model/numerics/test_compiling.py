@@ -1,0 +1,71 @@
+"""The kernel cache, on a copy of the numerics with a tiny model beside them."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from citysweep.model.numerics import compiling
+
+CALLER = """
+from citysweep.model.numerics.compiling import compiled_once, kernel
+from citysweep.model.toy.callee import inner
+
+@kernel
+def outer(x):
+    return inner(x)
+
+prepare = compiled_once("toy", lambda: outer(1.0))
+"""
+CALLEE = """
+from citysweep.model.numerics.compiling import inlined
+
+@inlined
+def inner(x):
+    return {} * x
+"""
+PROGRAM = """
+from citysweep.model.toy.caller import outer, prepare
+prepare()
+print(outer(1.0), sum(outer.stats.cache_misses.values()))
+"""
+
+
+@pytest.fixture
+def toy(tmp_path):
+    models = tmp_path / "citysweep" / "model"
+    for folder in ("numerics", "toy"):
+        (models / folder).mkdir(parents=True)
+    (models.parent / "__init__.py").touch()
+    shutil.copy(compiling.__file__, models / "numerics")
+    (models / "toy" / "caller.py").write_text(CALLER)
+    (models / "toy" / "callee.py").write_text(CALLEE.format(2))
+    return models / "toy"
+
+
+def run(toy: Path, cache: Path):
+    done = subprocess.run(
+        [sys.executable, "-B", "-c", PROGRAM],
+        cwd=toy.parents[2],
+        env=os.environ | {"CITYSWEEP_CACHE": str(cache)},
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    return done.stdout.split(), "Compiling toy" in done.stderr
+
+
+def test_kernels_compile_once_and_again_when_a_callee_changes(toy, tmp_path):
+    assert run(toy, tmp_path / "cache") == (["2.0", "1"], True)
+    assert run(toy, tmp_path / "cache") == (["2.0", "0"], False)
+    (toy / "callee.py").write_text(CALLEE.format(3))
+    assert run(toy, tmp_path / "cache") == (["3.0", "1"], True)
+    assert not list(toy.rglob("*.nb?"))
+
+
+def test_a_cache_folder_that_cannot_be_made_is_no_obstacle(toy, tmp_path):
+    (tmp_path / "file").touch()
+    assert run(toy, tmp_path / "file" / "cache") == (["2.0", "1"], True)

@@ -1,0 +1,36 @@
+import numpy as np
+import pytest
+
+from citysweep.model.errors import NotConverged
+from citysweep.model.numerics.roots import find_root
+
+
+def circle_and_line(x):
+    return np.array([x @ x - 25, 4 * x[0] - 3 * x[1]])
+
+
+@pytest.mark.parametrize("jacobian", [None, np.eye(2), -np.eye(2)], ids=["none", "rough", "wrong"])
+def test_the_last_evaluation_is_the_root(jacobian):
+    seen = []
+    root = find_root(
+        lambda x: circle_and_line(seen.append(x) or x), np.ones(2), jacobian, tolerance=1e-10
+    )
+    assert np.abs(root.unknowns) == pytest.approx([3, 4])
+    assert np.array_equal(seen[-1], root.unknowns)
+
+
+def test_a_step_into_nonsense_is_shortened():
+    def residual(x):
+        return np.log(x / 0.01) if x > 0 else np.array([np.nan])
+
+    assert find_root(residual, np.ones(1), tolerance=1e-9).unknowns == pytest.approx([0.01])
+
+
+def test_weights_tighten_the_tolerance():
+    root = find_root(circle_and_line, np.ones(2), tolerance=1e-2, weights=lambda x: 1e6 * x)
+    assert np.abs(circle_and_line(root.unknowns)).max() < 1e-8
+
+
+def test_no_root_is_an_error():
+    with pytest.raises(NotConverged):
+        find_root(lambda x: x**2 + 1, np.ones(1), tolerance=1e-6)
