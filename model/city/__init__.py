@@ -15,7 +15,7 @@ PRESETS = data.presets("city")
 
 
 def _warm_up() -> None:
-    solve_equilibrium(Parameters(**PRESETS["new-york-printed"]))
+    moments.measure(solve_equilibrium(Parameters(**PRESETS["new-york-printed"])), Context())
 
 
 def _has_commitments(values: Values) -> bool:

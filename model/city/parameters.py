@@ -81,6 +81,10 @@ class Parameters:
         int, Parameter("Points on the wealth grid", at_least=24, at_most=4096)
     ] = 160
     wealth_max: Annotated[float, Parameter("Top of that grid", at_least=10, at_most=1e4)] = 400.0
+    # These only turn the model's units into outputs' dollars and square feet. Table 2's data.
+    metro_households: Annotated[float, _positive("Households in the metro area")] = 7_124_900.0
+    metro_earnings: Annotated[float, _positive("Workers' mean earnings, $ a year")] = 124_091.0
+    metro_house_size: Annotated[float, _positive("Mean size of a home, sq ft")] = 1445.0
 
     mandate: Annotated[float, _not_negative("Multiplies both RC shares", policy=True)]
     rc_share_core: Annotated[float, _share("RC share of the core's rented space, η", policy=True)]

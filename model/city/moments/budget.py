@@ -14,7 +14,7 @@ _MILLIONS = "$ million a year"
 
 def _millions(survey: Survey) -> float:
     """The metro area's millions of dollars a year, in a unit of goods for every household."""
-    return survey.units.yearly_dollars * 7124.9 / 1000
+    return survey.units.yearly_dollars * survey.found.markets.p.metro_households / 1e6
 
 
 @group(

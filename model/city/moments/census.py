@@ -71,7 +71,7 @@ class Census:
 
     @cached_property
     def rc_tenants(self) -> Array:
-        return self.mass * IN_RC
+        return np.where(IN_RC, self.mass, 0.0)
 
     @cached_property
     def by_tenure(self) -> tuple[Array, Array, Array]:
@@ -82,7 +82,7 @@ class Census:
     def income(self) -> Array:
         """Earnings, or the pension."""
         pension = self.terms.pension * self.economy.types[0].pension_share[:, None, None, None]
-        return self.earnings + pension * (self.efficiency == 0)
+        return np.where(self.efficiency > 0, self.earnings, pension)
 
     @cached_property
     def rent_bill(self) -> Array:
@@ -102,7 +102,7 @@ class Census:
 def by_zone(amounts: Array) -> Array:
     """The sum in each zone of an array by plan."""
     by_home = amounts.sum(axis=-1).reshape(-1, HOMES).sum(axis=0)
-    return np.bincount(ZONE_OF_HOME, by_home, ZONES)
+    return np.bincount(ZONE_OF_HOME, by_home, ZONES).astype(float)
 
 
 def total(mass: Array, amount: Array) -> float:

@@ -43,7 +43,8 @@ class Ladder:
     def bands(self, edges: Sequence[float] | Array, blur: float = _STEP) -> Array:
         """By band and rung: who lies between the edges, each of which is `blur` wide in logs."""
         above = np.clip(0.5 + np.log(self.rungs / np.array(edges)[:, None]) / blur, 0, 1)
-        return -np.diff(above, axis=0, prepend=1.0, append=0.0)
+        between: Array = -np.diff(above, axis=0, prepend=1.0, append=0.0)
+        return between
 
 
 def quantile_weights(mass: Array, cuts: Sequence[float] = QUARTILE_CUTS) -> Array:
@@ -55,7 +56,8 @@ def quantile_weights(mass: Array, cuts: Sequence[float] = QUARTILE_CUTS) -> Arra
     before = np.cumsum(shares, axis=-1) - shares
     inner = np.reshape(cuts[1:-1], (-1, *[1] * mass.ndim))
     below = np.clip((inner - before) / np.maximum(shares, 1e-300), 0, 1)
-    return np.diff(below, axis=0, prepend=0.0, append=1.0)
+    weights: Array = np.diff(below, axis=0, prepend=0.0, append=1.0)
+    return weights
 
 
 @lean_kernel

@@ -4,13 +4,17 @@ from typing import Any
 
 import numpy as np
 
-from citysweep.model.city.economy import CORE, HOMES, LUXURY, PERIPHERY
+from citysweep.model.city.economy import CORE, HOMES, LUXURY, PERIPHERY, Tastes
 from citysweep.model.city.moments.census import ZONE, Census, ratio
 from citysweep.model.city.moments.groups import group
 from citysweep.model.city.moments.survey import YEARS_PER_PERIOD, Survey
 from citysweep.model.city.plans import SUBSISTENCE
+from citysweep.model.city.spending import log_bundle
+from citysweep.model.numerics.compiling import lean_kernel
+from citysweep.model.numerics.fastmath import log
 from citysweep.model.protocol import Array, Output
 
+_TINY = 1e-12
 _GROWTH = "Standard deviation of growth in the marginal utility of"
 
 
@@ -31,25 +35,33 @@ def volatility(survey: Survey) -> dict[str, Any]:
 def _log_marginal_utilities(census: Census) -> tuple[Array, Array]:
     """Of goods and of housing by plan, each up to a constant."""
     tastes, choices = census.economy.tastes, census.choices
-    weight, curvature = tastes.housing_weight, tastes.housing_curvature
-    # The floors matter only to plans that nobody has.
-    log_goods = np.log(np.maximum(choices.consumption, SUBSISTENCE))
-    log_mix = np.log(np.maximum(choices.housing, 1e-12)) - log_goods
-    log_leisure = np.log(np.maximum(1 - census.commuting_time - choices.hours, 1e-12))
-    if abs(curvature) < 1e-7:
-        bundle_over_goods = weight * log_mix
-    else:
-        bundle_over_goods = np.log(1 - weight + weight * np.exp(curvature * log_mix)) / curvature
     luxury = np.where(census.efficiency > 0, tastes.luxury_workers, tastes.luxury_retirees)
     amenity = np.where(ZONE == CORE, tastes.core_amenity, 1.0)
     amenity = amenity * np.where(np.arange(HOMES)[:, None] == LUXURY, luxury, 1.0)
-    log_composite = (
-        np.log(amenity)
-        + (1 - tastes.leisure_weight) * (log_goods + bundle_over_goods)
-        + tastes.leisure_weight * log_leisure
-    )
-    goods = (1 - tastes.risk_aversion) * log_composite - curvature * bundle_over_goods - log_goods
-    return goods, goods + (curvature - 1) * log_mix
+    leisure = 1 - census.commuting_time - choices.hours
+    goods, housing = np.empty_like(leisure), np.empty_like(leisure)
+    arrays = (choices.consumption, choices.housing, leisure, goods, housing)
+    _differentiate(tastes, *(array.reshape(-1) for array in arrays))
+    shift = (1 - tastes.risk_aversion) * np.log(amenity)
+    goods += shift
+    housing += shift
+    return goods, housing
+
+
+@lean_kernel
+def _differentiate(
+    tastes: Tastes, consumption: Array, size: Array, leisure: Array, goods: Array, housing: Array
+) -> None:
+    """ln ∂U/∂c and ln ∂U/∂h, less the amenity. The floors touch only plans that nobody has."""
+    power, curvature = 1 - tastes.risk_aversion, tastes.housing_curvature
+    for i in range(goods.size):
+        goods[i] = log_bundle(tastes, max(consumption[i], SUBSISTENCE), max(size[i], _TINY))
+    for i in range(goods.size):
+        goods[i] *= power * (1 - tastes.leisure_weight) - curvature
+        goods[i] += power * tastes.leisure_weight * log(max(leisure[i], _TINY))
+    for i in range(goods.size):
+        housing[i] = goods[i] + (curvature - 1) * log(max(size[i], _TINY))
+        goods[i] += (curvature - 1) * log(max(consumption[i], SUBSISTENCE))
 
 
 @group(

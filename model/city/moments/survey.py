@@ -57,9 +57,10 @@ class Survey:
     @cached_property
     def units(self) -> Units:
         """Those that give the baseline the metro area's mean earnings and mean house size."""
-        yearly = 124_091 / self.before("mean_earnings", self.mean_earnings)
+        p = self.found.markets.p
+        yearly = p.metro_earnings / self.before("mean_earnings", self.mean_earnings)
         space = self.before("housing_stock", self.found.housing_stock).sum()
-        return Units(YEARS_PER_PERIOD * yearly, yearly, 1445 / space)
+        return Units(YEARS_PER_PERIOD * yearly, yearly, p.metro_house_size / space)
 
     @cached_property
     def incomes(self) -> Ladder:

@@ -63,7 +63,7 @@ def residents(survey: Survey) -> dict[str, Any]:
     # A period that starts at 21 holds the ages 21 to 24.
     age = life_cycle("age")[:, None, None, None, None] + (YEARS_PER_PERIOD - 1) / 2
     return {
-        "households": 7124.9 * totals.households.sum(),
+        "households": survey.found.markets.p.metro_households / 1000,
         "population_ratio": _core_over_periphery(totals.households),
         "ownership_ratio": _core_over_periphery(ratio(totals.owners, totals.households)),
         "rc_households_ratio": _core_over_periphery(ratio(totals.rc_households, totals.households)),
