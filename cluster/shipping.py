@@ -32,6 +32,7 @@ from citysweep.model.errors import InputError
 from citysweep.model.loading import BUILT_IN
 from citysweep.model.protocol import Model
 
+_SCRIPT = ("__main__", "__mp_main__")  # the second in a process that multiprocessing spawned
 _MARSHAL_WITHOUT_MEMO = 2
 _CACHED_FUNCTION = type(functools.cache(int))
 _INSTALLED = tuple(
@@ -155,7 +156,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         built_in = [reference.partition(":")[0] for reference in BUILT_IN.values()]
         for home in (getattr(function, "__module__", ""), *built_in):
             module = sys.modules.get(home)
-            if not _file_of(module) or home == "__main__":
+            if not _file_of(module) or home in _SCRIPT:
                 continue
             if self._by_value and _is_users(home, _file_of(module)):
                 continue
@@ -200,7 +201,7 @@ def _file_of(module: ModuleType | None) -> str:
 
 
 def _is_users(name: str, file: str) -> bool:
-    is_ours = name.partition(".")[0] in ("citysweep", "__main__", "__mp_main__")
+    is_ours = name.partition(".")[0] in ("citysweep", *_SCRIPT)
     is_installed = file.startswith(_INSTALLED) or "-packages/" in file
     return file.endswith(".py") and not is_ours and not is_installed
 
@@ -211,7 +212,8 @@ def _users_modules_by_value() -> Iterator[None]:
     modules = [
         module
         for name, module in list(sys.modules.items())
-        if _is_users(name, _file_of(module)) and module.__name__ == name and name not in already
+        if name in _SCRIPT or _is_users(name, _file_of(module))
+        if module.__name__ == name and name not in already
     ]
     for module in modules:
         cloudpickle.register_pickle_by_value(module)
