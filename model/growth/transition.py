@@ -1,9 +1,11 @@
 """The path from one balanced growth path to the next, as a boundary value problem.
 
 It has two phases: land is developed, and then it rests. If the new limit binds, development stops
-short at a date that is solved for. The phases are stacked, each with its time scaled to [0, 1].
+short at a date that is solved for. The phases are stacked on one interval. The second runs
+backwards, so that they meet at one end and the solver's matrix stays banded.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
@@ -28,11 +30,12 @@ from citysweep.model.growth.parameters import Parameters
 from citysweep.model.protocol import Array
 
 _MOST_NODES = 5000
+_MOST_CALLS = 2000
 _DECAYS = 18  # a phase with no end of its own is cut when e⁻¹⁸ of its gap is left
 _NEGLIGIBLE_LAND = 1e-6
 _EASY_COST = 1e3
-_MOST_ATTEMPTS = 12
-_SPAN = 1e3  # the solver's interval, in which rates of change are about as large as yearly ones
+_MOST_ATTEMPTS = 8
+_SPAN = 1e3  # the solver's interval: near a phase's length in years, so `tolerance` is yearly
 
 
 @dataclass(frozen=True)
@@ -58,6 +61,10 @@ class _Guess:
     developing_years: float
 
 
+class _TooSlow(Exception):
+    pass
+
+
 def solve_transition(p: Parameters) -> Transition:
     free = land_without_zoning(p)
     first, last = min(p.initial_zoning_limit, free), min(p.zoning_limit, free)
@@ -77,29 +84,30 @@ def _solve(problem: _Problem, guess: _Guess) -> Any:
     p, size = problem.p, STATE_SIZE
     before, after = balanced_state(p, problem.first_land), balanced_state(p, problem.last_land)
     resting_years = _resting_years(problem)
+    calls = itertools.count()
 
     def rates(_: Array, states: Array, log_years: Array) -> Array:
+        if next(calls) > _MOST_CALLS:  # scipy would go on for as long as it can add a node
+            raise _TooSlow
         developing = np.exp(log_years[0]) * motion(p, states[:size], True)
         if not problem.binds:
             return np.asarray(developing / _SPAN)
-        return np.vstack([developing, resting_years * motion(p, states[size:], False)]) / _SPAN
+        return np.vstack([developing, -resting_years * motion(p, states[size:], False)]) / _SPAN
 
     def conditions(start: Array, end: Array, log_years: Array) -> Array:
-        gaps = [(start[:size] - before)[STOCKS], (end[-size:] - after)[JUMPS]]
-        if problem.binds:
-            return np.hstack([*gaps, start[size:] - end[:size], end[LAND] - after[LAND]])
-        return np.hstack([*gaps, log_years - math.log(_settling_years(p, after, True))])
+        inherited = (start[:size] - before)[STOCKS]
+        if not problem.binds:
+            length = log_years - math.log(_settling_years(p, after, True))
+            return np.hstack([inherited, (end - after)[JUMPS], length])
+        settled, joined = (start[size:] - after)[JUMPS], end[size:] - end[:size]
+        return np.hstack([inherited, settled, joined, end[LAND] - after[LAND]])
 
-    solution = solve_bvp(
-        rates,
-        conditions,
-        guess.mesh,
-        guess.states,
-        p=[math.log(guess.developing_years)],
-        tol=p.tolerance,
-        bc_tol=1e-11,
-        max_nodes=_MOST_NODES,
-    )
+    log_years = [math.log(guess.developing_years)]
+    limits = {"tol": p.tolerance, "bc_tol": 1e-11, "max_nodes": _MOST_NODES}
+    try:
+        solution = solve_bvp(rates, conditions, guess.mesh, guess.states, log_years, **limits)
+    except _TooSlow:
+        return None
     return solution if solution.success and np.isfinite(solution.y).all() else None
 
 
@@ -166,8 +174,8 @@ def _first_guess(problem: _Problem) -> _Guess:
     else:
         years, last_speed = _settling_years(p, after, True), 0.0
     # Stocks adjust fastest as a phase starts, and prices as development is about to stop.
-    edge = np.geomspace(0.1 / max(years, 100), 0.09, 30)
-    mesh = np.sort(np.hstack([edge, np.linspace(0, 1, 41), 1 - edge[::2]]))
+    edge = np.geomspace(0.1 / max(years, 100), 0.09, 24)
+    mesh = np.sort(np.hstack([edge, np.linspace(0, 1, 41), 1 - edge]))
     speed = (last_speed + decay * gap) * np.exp(-decay * years * mesh)
     land = problem.first_land + (speed[0] - speed) / decay
     states = balanced_state(p, land)
@@ -187,8 +195,8 @@ def _as_transition(problem: _Problem, solution: Any) -> Transition:
         states = solution.sol(_SPAN * np.minimum(dates / developing_years, 1))[:STATE_SIZE]
         if problem.binds:
             share = np.clip((dates - developing_years) / resting_years, 0, 1)
-            states = np.where(share > 0, solution.sol(_SPAN * share)[STATE_SIZE:], states)
+            states = np.where(share > 0, solution.sol(_SPAN * (1 - share))[STATE_SIZE:], states)
         return np.where(dates < developing_years + resting_years, states, after[:, None])
 
-    dates = np.union1d(developing_years * mesh, developing_years + resting_years * mesh)
+    dates = np.union1d(developing_years * mesh, developing_years + resting_years * (1 - mesh))
     return Transition(balanced_state(p, problem.first_land), after, dates, state_at)
