@@ -107,8 +107,8 @@ def _dask_silenced() -> Iterator[None]:
     """Dask logs pages about every fault that we recover from."""
     names = {*_NOISY_LIBRARIES, *logging.root.manager.loggerDict}
     loggers = [logging.getLogger(n) for n in names if n.partition(".")[0] in _NOISY_LIBRARIES]
-    levels = {logger: logger.level for logger in loggers}
-    for logger in loggers:
+    levels = {each: each.level for each in loggers if each.level or each.name in _NOISY_LIBRARIES}
+    for logger in levels:
         logger.setLevel(logging.CRITICAL + 1)
     try:
         yield
