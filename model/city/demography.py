@@ -55,6 +55,14 @@ def neighbour_mobility(stay: Array) -> Array:
     return np.diag(stay) + moves
 
 
+def efficiency_by_age(levels: Array, newborn_shares: Array, fanning: float) -> Array:
+    """G·z by age and productivity. The levels spread out with age about the same mean."""
+    ages = np.arange(life_cycle("age").size)
+    fanned: Array = levels ** (1 + fanning * (ages[:, None] - _MIDDLE_AGE) / _MIDDLE_AGE)
+    fanned *= (levels @ newborn_shares) / (fanned @ newborn_shares)[:, None]
+    return life_cycle("efficiency")[:, None] * fanned
+
+
 def economy_of(p: Parameters) -> Economy:
     """The patient come first. Each type has mass 1 here; `type_shares` weighs them."""
 
@@ -63,17 +71,14 @@ def economy_of(p: Parameters) -> Economy:
 
     born = by_level("newborn_share", PRODUCTIVITY_LEVELS[:-1])
     born = np.append(born, max(1 - born.sum(), 0.0))
-    levels = by_level("productivity")
-    ages = np.arange(life_cycle("age").size)
-    fanned = levels ** (1 + p.productivity_fanning * (ages[:, None] - _MIDDLE_AGE) / _MIDDLE_AGE)
-    fanned *= (levels @ born) / (fanned @ born)[:, None]
+    efficiency = efficiency_by_age(by_level("productivity"), born, p.productivity_fanning)
     stay = by_level("productivity_stay")
     patient_stay = stay + np.array([0, 0, 0, p.patient_extra_stay])
     types = tuple(
         cohorts(
             discount=discount,
             survival=1 - life_cycle("death_probability"),
-            efficiency=life_cycle("efficiency")[:, None] * fanned,
+            efficiency=efficiency,
             pension_share=by_level("pension_share"),
             mobility=neighbour_mobility(staying),
             newborn_shares=born,

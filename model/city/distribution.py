@@ -96,8 +96,8 @@ def _carry_over(
     _be_born(cohorts, heirs, next_states[0], scratch)
     for age in range(ages):
         for z in range(levels):
-            _save(grid, chosen[age, z], saving[age, z], savers[z], scratch)
-        _grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
+            sort_savers(grid, chosen[age, z], saving[age, z], savers[z], scratch)
+        grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
 
 
 @lean_kernel
@@ -124,8 +124,8 @@ def _step_forward(
         for z in range(levels):
             qualify = options.chance_to_qualify(tastes, cohorts, terms, age, z)
             options.spread_over_plans(terms, qualify, states[age, z], odds[age, z], chosen[age, z])
-            _save(grid, chosen[age, z], saving[age, z], savers[z], scratch)
-        _grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
+            sort_savers(grid, chosen[age, z], saving[age, z], savers[z], scratch)
+        grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
 
 
 @lean_step
@@ -139,7 +139,9 @@ def _be_born(cohorts: Cohorts, heirs: Array, newborn: Array, scratch: Array) -> 
 
 
 @lean_step
-def _save(grid: WealthGrid, chosen: Array, saving: Array, savers: Array, position: Array) -> None:
+def sort_savers(
+    grid: WealthGrid, chosen: Array, saving: Array, savers: Array, position: Array
+) -> None:
     """From mass by plan to mass by next period's RC status and by saving."""
     for status in range(STATUSES):
         for i in range(position.size):
@@ -159,7 +161,7 @@ def _save(grid: WealthGrid, chosen: Array, saving: Array, savers: Array, positio
 
 
 @lean_step
-def _grow_older(
+def grow_older(
     cohorts: Cohorts,
     age: int,
     savers: Array,

@@ -72,6 +72,8 @@ class Terms(NamedTuple):
     income_test_band: float
     requalify: bool
     down_payment: tuple[float, float]  # (1 − θ)·P, for a unit of floor space
+    # Where nobody may rent: the most floor space that a unit of wealth can buy. Else 0.
+    space_per_wealth: tuple[float, float] = (0.0, 0.0)
 
 
 class Economy(NamedTuple):

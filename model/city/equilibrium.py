@@ -8,7 +8,6 @@ import numpy as np
 
 from citysweep import data
 from citysweep.model.city import guess
-from citysweep.model.city.demography import economy_of
 from citysweep.model.city.economy import Choices, Economy, Terms
 from citysweep.model.city.markets import (
     BEQUESTS,
@@ -67,11 +66,11 @@ class Equilibrium:
     start: Start
 
 
-class _Search:
+class Search:
     """Passes over one economy. The arrays hold the last pass."""
 
     def __init__(self, markets: Markets, threads: int, earlier_passes: int = 0) -> None:
-        self.markets, self.economy = markets, economy_of(markets.p)
+        self.markets, self.economy = markets, markets.economy()
         self.population = Population(self.economy, threads)
         self.values, self.states = self.economy.states(), self.economy.states()
         self.choices, self.chosen = Choices.blank(self.economy), self.economy.plans()
@@ -90,6 +89,12 @@ class _Search:
         errors = markets.errors(prices, house_price, self.totals, stock)
         errors[BEQUESTS] = bequest_unknowns(bequests) - unknowns[BEQUESTS]
         return errors
+
+    def attempt(self, start: Start, tolerance: float, most_steps: int) -> Equilibrium | None:
+        try:
+            return self.run(start, tolerance, most_steps)
+        except NotConverged:
+            return None
 
     def run(self, start: Start, tolerance: float, most_steps: int) -> Equilibrium:
         markets, active = self.markets, self.markets.active
@@ -145,27 +150,18 @@ def solve_equilibrium(
     """From the neighbours, else from cold, else by small steps from the printed New York."""
     markets = Markets(p, commitments)
     markets.check_parameters()
-    search = _Search(markets, threads)
+    search = Search(markets, threads)
     found = None
     if neighbours:
-        found = _attempt(search, _warm_start(markets, neighbours), tolerance, most_steps=30)
-    found = found or _attempt(search, _cold_start(markets), tolerance, most_steps=60)
+        found = search.attempt(_warm_start(markets, neighbours), tolerance, most_steps=30)
+    found = found or search.attempt(cold_start(markets), tolerance, most_steps=60)
     found = found or _by_continuation(search, tolerance)
     markets.check(found.prices, found.house_price, found.totals)
     search.population.check(found.choices, found.states, found.chosen)
     return found
 
 
-def _attempt(
-    search: _Search, start: Start, tolerance: float, most_steps: int
-) -> Equilibrium | None:
-    try:
-        return search.run(start, tolerance, most_steps)
-    except NotConverged:
-        return None
-
-
-def _cold_start(markets: Markets) -> Start:
+def cold_start(markets: Markets) -> Start:
     return Start(guess.cold_unknowns(markets), guess.rough_slopes(markets.p))
 
 
@@ -188,7 +184,7 @@ def _warm_start(markets: Markets, neighbours: Sequence[Solved]) -> Start:
     return _shifted(markets, Parameters(**neighbours[0].parameters), starts[0])
 
 
-def _by_continuation(target: _Search, tolerance: float) -> Equilibrium:
+def _by_continuation(target: Search, tolerance: float) -> Equilibrium:
     goal = asdict(target.markets.p)
     printed = data.presets("city")["new-york-printed"]
     origin = {name: value for name, value in printed.items() if isinstance(value, float)}
@@ -198,13 +194,13 @@ def _by_continuation(target: _Search, tolerance: float) -> Equilibrium:
         return Markets(Parameters(**goal | mixed), target.markets.commitments)
 
     last, reached, stride = markets_at(0.0), 0.0, 0.25
-    start, passes = _cold_start(last), target.passes
+    start, passes = cold_start(last), target.passes
     while stride >= _SHORTEST_STRIDE:
         share = min(reached + stride, 1.0)
         markets = target.markets if share == 1 else markets_at(share)
-        search = _Search(markets, target.population.threads, passes)
+        search = Search(markets, target.population.threads, passes)
         enough = tolerance if share == 1 else 1e-3
-        found = _attempt(search, _shifted(markets, last.p, start), enough, most_steps=25)
+        found = search.attempt(_shifted(markets, last.p, start), enough, most_steps=25)
         passes = search.passes
         if found is None:
             stride = (share - reached) / 2

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from citysweep.model.city.demography import economy_of
 from citysweep.model.city.economy import CORE, PERIPHERY
 from citysweep.model.city.markets import (
     BEQUESTS,
@@ -39,7 +38,7 @@ def search_axes(p: Parameters) -> Array:
 
 def cold_unknowns(markets: Markets) -> Array:
     """An economy of identical households who are indifferent between the zones."""
-    p, economy = markets.p, economy_of(markets.p)
+    p, economy = markets.p, markets.economy()
     cohorts = economy.types[0]
     alive = np.concatenate([[1.0], np.cumprod(cohorts.survival[:-1])])
     people = alive[:, None] * cohorts.newborns

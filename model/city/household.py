@@ -24,6 +24,7 @@ from citysweep.model.city.economy import (
     Tastes,
     Terms,
 )
+from citysweep.model.city.must_own import hold_to_down_payment
 from citysweep.model.city.plans import Budget
 from citysweep.model.city.spending import home_of
 from citysweep.model.numerics.compiling import lean_kernel, lean_step
@@ -105,6 +106,7 @@ def _step_back(
     slack, utility, precision = work.menu[0], work.menu[1], work.menu[2]
     mean, inclusive = work.menu[3], work.menu[4]
     noise = tastes.taste_scale * (1 - tastes.leisure_weight) * (1 - tastes.risk_aversion)
+    no_luxury = tastes.luxury_threshold == 0 and tastes.luxury_workers * tastes.luxury_retirees == 1
     locate_heirs(grid, next_bequests, work.heirs, slack)
     for age in range(ages - 1, -1, -1):
         discount = cohorts.discount * cohorts.survival[age] if age + 1 < ages else 0.0
@@ -121,7 +123,7 @@ def _step_back(
                 odds, worth = choices.odds[age, z, route], work.values[route]
                 for home in (PERIPHERY, CORE, LUXURY):
                     zone = ZONE_OF_HOME[home]
-                    if not _on_offer(terms, qualify, route, zone):
+                    if not _on_offer(terms, qualify, route, zone) or (home == LUXURY and no_luxury):
                         _fill(odds[home], 0.0)
                         continue
                     future = work.futures[NOT_RC if route == MARKET else zone]
@@ -151,6 +153,18 @@ def _step_back(
                         housing,
                         utility,
                     )
+                    if terms.space_per_wealth[zone] > 0:
+                        hold_to_down_payment(
+                            tastes,
+                            budget,
+                            kind,
+                            terms.space_per_wealth[zone],
+                            grid.points,
+                            future[_LOG_MARGINAL],
+                            discount > 0,
+                            (saving, choices.hours[age, z, route, home], consumption, housing),
+                            utility,
+                        )
                     _value(
                         grid, discount, future, saving, utility, slack, worth[home], work.scratch[0]
                     )

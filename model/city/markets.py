@@ -6,7 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from citysweep.model.city.economy import CORE, PERIPHERY, Terms
+from citysweep.model.city.demography import economy_of
+from citysweep.model.city.economy import CORE, PERIPHERY, Economy, Terms
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.city.totals import Totals
 from citysweep.model.errors import NoEquilibrium
@@ -57,6 +58,10 @@ class Production(NamedTuple):
 class Markets:
     p: Parameters
     commitments: Commitments | None = None
+
+    def economy(self) -> Economy:
+        """The households who trade in these markets."""
+        return economy_of(self.p)
 
     @property
     def land(self) -> Array:
@@ -238,9 +243,10 @@ class Markets:
         needed = (1 - p.max_ltv) * rental_value * (totals.let_space + totals.rc_space)
         for zone in (CORE, PERIPHERY):
             if totals.spare_wealth[zone] < needed[zone]:
+                held = totals.spare_wealth[zone] / needed[zone]
                 raise NoEquilibrium(
                     f"owners in the {ZONE_NAMES[zone]} lack the spare wealth for the down payment "
-                    f"on its rental stock (they have {totals.spare_wealth[zone] / needed[zone]:.0%})"
+                    f"on its rental stock (they have {held:.0%})"
                 )
 
 

@@ -10,7 +10,8 @@ from citysweep.model.city import moments
 from citysweep.model.city.moments.census import IN_RC, ratio, total
 from citysweep.model.city.moments.survey import Survey
 from citysweep.model.city.moments.welfare import GROUPINGS, consumption_equivalent
-from citysweep.model.city_transition.path import Period, Transition
+from citysweep.model.city_transition.path import Transition
+from citysweep.model.city_transition.sweep import Period
 from citysweep.model.protocol import Array, Output
 
 PERIODS_SHOWN = 40

@@ -2,38 +2,22 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
 
 import numpy as np
 
 from citysweep.model.city import guess
 from citysweep.model.city.economy import PERIPHERY, Choices
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.markets import (
-    BEQUESTS,
-    ODDS,
-    Markets,
-    Prices,
-    bequest_unknowns,
-    error_weights,
-)
+from citysweep.model.city.markets import ODDS, Markets, Prices, error_weights
 from citysweep.model.city.period import Population
-from citysweep.model.city.totals import Totals
 from citysweep.model.city_transition.revaluation import Holdings, Savings
+from citysweep.model.city_transition.sweep import Period, Stage, live_through, plan_ahead
 from citysweep.model.errors import NoEquilibrium, NotConverged
 from citysweep.model.numerics.paths import solve_path, toeplitz_jacobian
 from citysweep.model.protocol import Array
 
 TOLERANCE = 2e-5
 _LARGEST_END_GAP = 2e-3
-
-
-class Period(NamedTuple):
-    prices: Prices
-    house_price: Array
-    housing_stock: Array
-    totals: Totals
-    errors: Array
 
 
 class Transition:
@@ -79,32 +63,21 @@ class Transition:
 
     def sweep(self, shifts: Array) -> Array:
         """The markets' errors when each period's unknowns are so far from their final values."""
-        markets = self.markets
         prices = [self._prices(shift) for shift in shifts]
         house_prices = self._house_prices(prices)
-        terms = [markets.terms(*both) for both in zip(prices, house_prices, strict=True)]
-        next_bequests = [each.bequests for each in (*prices[1:], self.after.prices)]
-
-        values = self.after.values
-        for t in reversed(range(len(prices))):
-            values, later = self.after.economy.states(), values
-            self.population.backward(terms[t], next_bequests[t], later, values, self.choices[t])
-        self.first_values = values
-
-        self.savings = self._revalued(prices[0], house_prices[0])
-        states, estates = self.savings.arrive(prices[0].bequests)
-        self.first_states, stock = states, self.before.housing_stock
-        self.periods = []
-        for t, now in enumerate(prices):
-            earlier, states, inherited = states, self.after.economy.states(), estates
-            totals, estates = self.population.forward(
-                terms[t], self.choices[t], next_bequests[t], earlier, states, self.chosen
+        later = (*prices[1:], self.after.prices)
+        stages = [
+            Stage(self.markets, now, house_price, then.bequests, choices, self.chosen)
+            for now, house_price, then, choices in zip(
+                prices, house_prices, later, self.choices, strict=True
             )
-            errors = markets.errors(now, house_prices[t], totals, stock)
-            errors[BEQUESTS] = bequest_unknowns(inherited) - bequest_unknowns(now.bequests)
-            built = markets.production(now, house_prices[t], totals, stock).building
-            stock = (1 - markets.depreciation) * stock + built
-            self.periods.append(Period(now, house_prices[t], stock, totals, errors))
+        ]
+        self.first_values = plan_ahead(self.population, stages, self.after.values)[0]
+        self.savings = self._revalued(prices[0], house_prices[0])
+        self.first_states, estates = self.savings.arrive(prices[0].bequests)
+        self.periods = live_through(
+            self.population, stages, self.first_states, estates, self.before.housing_stock
+        )
         self.sweeps += 1
         return np.array([period.errors for period in self.periods])
 

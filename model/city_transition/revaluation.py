@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from citysweep.model.city.distribution import carry_over
-from citysweep.model.city.economy import BEQUEST_CUTS, ZONE_OF_HOME, Economy
+from citysweep.model.city.economy import BEQUEST_CUTS, ZONE_OF_HOME, Choices, Economy, Terms
 from citysweep.model.city.equilibrium import Equilibrium
 from citysweep.model.city.totals import ownership
 from citysweep.model.numerics.statistics import quantile_means
@@ -32,19 +32,37 @@ class Holdings:
 
     @classmethod
     def of(cls, before: Equilibrium) -> "Holdings":
-        """Owners hold their zone's rental stock in proportion to their spare wealth."""
-        economy, totals, housing = before.economy, before.totals, before.choices.housing
-        owners = before.chosen * ownership(economy, before.terms, before.choices)
-        spare = economy.grid.points - _for_homes(np.array(before.terms.down_payment)) * housing
+        totals, markets = before.totals, before.markets
         let_per_spare = (totals.let_space + totals.rc_space) / totals.spare_wealth
-        resale = _for_homes(before.markets.resale)
+        return cls.in_period(
+            before.economy,
+            before.terms,
+            before.choices,
+            before.chosen,
+            let_per_spare,
+            markets.resale,
+        )
+
+    @classmethod
+    def in_period(
+        cls,
+        economy: Economy,
+        terms: Terms,
+        choices: Choices,
+        chosen: Array,
+        let_per_spare: Array,
+        resale: Array,
+    ) -> "Holdings":
+        """Owners hold their zone's rental stock in proportion to their spare wealth."""
+        owners = chosen * ownership(economy, terms, choices)
+        spare = economy.grid.points - _for_homes(np.array(terms.down_payment)) * choices.housing
         return cls(
             economy=economy,
             owners=owners,
-            tenants=before.chosen - owners,
-            saving=before.choices.saving,
-            home=resale * housing,
-            let=resale * np.maximum(spare, 0) * _for_homes(let_per_spare),
+            tenants=chosen - owners,
+            saving=choices.saving,
+            home=_for_homes(resale) * choices.housing,
+            let=_for_homes(resale) * np.maximum(spare, 0) * _for_homes(let_per_spare),
         )
 
     def revalued(self, home_gain: Array, let_gain: Array) -> "Savings":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from citysweep.model.city import options
-from citysweep.model.city.distribution import _grow_older, _save
+from citysweep.model.city.distribution import grow_older, sort_savers
 from citysweep.model.city.economy import STATUSES, Cohorts, Tastes, Terms
 from citysweep.model.city.equilibrium import Equilibrium
 from citysweep.model.city.household import locate_heirs
@@ -76,5 +76,5 @@ def _age(
     locate_heirs(grid, bequests, heirs, scratch)
     for age in range(ages - 1):
         for z in range(levels):
-            _save(grid, chosen[age, z], saving[age, z], savers[z], scratch)
-        _grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
+            sort_savers(grid, chosen[age, z], saving[age, z], savers[z], scratch)
+        grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)

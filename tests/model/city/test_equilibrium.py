@@ -133,13 +133,13 @@ def test_a_grid_that_is_too_short_is_a_failure():
 
 def test_small_steps_rescue_a_start_that_fails(monkeypatch):
     changes = {"risk_aversion": 3.0, "mandate": 2.0}
-    direct, attempts, attempt = solved(**changes), [], equilibrium._attempt
+    direct, attempts, attempt = solved(**changes), [], equilibrium.Search.attempt
 
     def first_fails(*arguments, **options):
         attempts.append(arguments)
         return attempt(*arguments, **options) if len(attempts) > 1 else None
 
-    monkeypatch.setattr(equilibrium, "_attempt", first_fails)
+    monkeypatch.setattr(equilibrium.Search, "attempt", first_fails)
     rescued = solved(**changes)
     assert len(attempts) > 2
     np.testing.assert_allclose(rescued.prices.rent, direct.prices.rent, rtol=1e-4)
