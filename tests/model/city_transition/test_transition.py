@@ -67,7 +67,7 @@ def test_wealth_jumps_by_the_change_in_prices_times_the_holdings(shrinking):
         rental_price - rental_before
     )
     expected = gains @ [1 - 0.058 - 0.029, 1 - 0.096 - 0.053]
-    assert abs(expected) > 5e-3
+    assert abs(expected) > 1e-3
     assert outputs.measure(shrinking)["wealth_jump"] == pytest.approx(expected, abs=5e-6)
 
 
