@@ -1,0 +1,61 @@
+# Needs only Python 3.11, pip and make. Everything is installed inside this folder.
+PYTHON ?= python3
+UV := .tools/bin/uv
+BIN := .venv/bin
+GROUPS := --no-default-groups
+
+.PHONY: run test lint bench docs soak oldest lock install clean
+
+run: install  ## The welfare curve: mandate.zarr and mandate.png
+	$(BIN)/citysweep sweep mandate
+
+test lint docs soak: GROUPS := --group dev
+bench: GROUPS := --group dev --group peers
+
+test: install
+	$(BIN)/pytest -n 2 --dist loadfile -q --durations 10
+
+# mypy runs in the installed tree: from here it would see almost none of the package.
+lint: install
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	cd build/__editable__*/ && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
+		--cache-dir ../../.mypy_cache -p citysweep
+	$(BIN)/lint-imports --no-cache
+	@! grep -q '://' uv.lock || { echo "uv.lock names a package index; run make lock"; exit 1; }
+
+bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle
+	for name in household city surface trivial limits calibration small_models housing_tax \
+		out_of_town; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+
+soak: install
+	$(BIN)/python benchmarks/soak.py
+
+docs: install  ## Run every study, and rewrite the manual's generated tables and pictures
+	$(BIN)/python docs/generate.py --stores build/stores
+
+oldest: $(UV)  ## The tests, on the oldest release of each dependency that pyproject.toml allows
+	$(UV) venv --quiet --clear --python $(PYTHON) .venv-oldest
+	$(UV) pip install --quiet --python .venv-oldest --resolution lowest-direct \
+		--group dev -r pyproject.toml --all-extras .
+	.venv-oldest/bin/pytest -n 2 --dist loadfile -q
+
+# The lock pins versions but holds no addresses, so it works with any mirror of the index.
+lock: $(UV)
+	$(UV) lock
+	sed -E -e '/^sdist = /d' -e '/^wheels = \[/,/^\]/d' \
+		-e 's/registry = "[^"]*"/registry = "index"/' uv.lock > uv.lock.new
+	mv uv.lock.new uv.lock
+
+install: $(UV) $(BIN)/python
+	$(UV) export --quiet --frozen --no-hashes --no-emit-project $(GROUPS) -o .venv/pins.txt
+	$(UV) pip install --quiet --python .venv --compile-bytecode -r .venv/pins.txt -e .
+
+$(BIN)/python: | $(UV)
+	$(UV) venv --quiet --python $(PYTHON) .venv
+
+$(UV):
+	$(PYTHON) -m pip install --quiet --disable-pip-version-check --target .tools uv
+
+clean:
+	rm -rf .tools .venv .venv-oldest build dist *.egg-info

@@ -1,0 +1,102 @@
+"""One equilibrium of the city: passes, time, the box, the grid, a transition and start-up."""
+
+import argparse
+import collections
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+from harness import figure, interleaved, print_table, seconds_of, spread
+from scipy.stats import qmc
+
+import citysweep
+from citysweep import data
+from citysweep.model.city import PRESETS, city
+from citysweep.model.city.equilibrium import solve_equilibrium
+from citysweep.model.city.parameters import Parameters
+from citysweep.model.city_transition import city_transition
+from citysweep.model.evaluation import evaluate_alone
+from citysweep.model.protocol import Context
+from citysweep.model.settings import point_values, preset_values
+
+
+def grid() -> None:
+    rows = []
+    for size in (80, 160, 320, 640, 1280):
+        p = Parameters(**PRESETS["new-york"] | {"wealth_points": size})
+        passes = solve_equilibrium(p).passes
+        sides = {n: partial(seconds_of, partial(solve_equilibrium, p, threads=n)) for n in (1, 2)}
+        one, two = interleaved({str(n): side for n, side in sides.items()}, 5).values()
+        a_pass = f"{figure(1000 * np.median(one) / passes)} ms"
+        rows.append([size, passes, a_pass, spread(one, "s"), spread(two, "s")])
+    print_table(["Wealth points", "Passes from cold", "A pass", "One thread", "Two threads"], rows)
+
+
+def box(points: int = 256) -> None:
+    ranges = data.read_toml("inputs/city_box.toml")
+    low, high = np.array(list(ranges.values())).T
+    ends, passes, residuals = collections.Counter[str](), [], []
+    for point in qmc.scale(qmc.Sobol(len(ranges), seed=0).random(points), low, high):
+        changes = dict(zip(ranges, point.tolist(), strict=True))
+        try:
+            found = solve_equilibrium(Parameters(**PRESETS["new-york-printed"] | changes))
+        except citysweep.NoEquilibrium as error:
+            ends[f"no equilibrium: {str(error).partition(' (')[0]}"] += 1
+        except citysweep.NotConverged as error:
+            ends["failed"] += 1
+            print(changes, error, file=sys.stderr)
+        else:
+            ends["ok"] += 1
+            passes.append(found.passes)
+            residuals.append(found.residual)
+    rows = [*ends.items(), ("Largest residual", f"{max(residuals):.2e}")]
+    rows.append(("Passes from cold", spread(passes)))
+    rows.append(("Over 20 passes", sum(count > 20 for count in passes)))
+    print_table([f"{points} Sobol points in the box", ""], rows)
+
+
+def transition() -> None:
+    preset, rows = preset_values(city_transition), []
+    for horizon in (32, 48):
+        point = point_values(city_transition, preset, "upzoning", {"horizon": horizon})
+        began = time.perf_counter()
+        path = evaluate_alone(city_transition, preset, point, Context()).outputs
+        seconds = figure(time.perf_counter() - began)
+        errors = [f"{path[name]:.1e}" for name in ("residual", "end_gap")]
+        rows.append(
+            [horizon, seconds, int(path["sweeps"]), *errors, f"{path['impact_welfare']:.4f}"]
+        )
+    print_table(["Horizon", "Seconds", "Sweeps", "Residual", "End gap", "Impact welfare"], rows)
+
+
+def start_up() -> None:
+    def seconds(*arguments: str, cache: str) -> float:
+        command = [sys.executable, "-m", "citysweep", *arguments]
+        settings = os.environ | {"CITYSWEEP_CACHE": cache}
+        return seconds_of(
+            lambda: subprocess.run(command, env=settings, check=True, stdout=subprocess.DEVNULL)
+        )
+
+    with tempfile.TemporaryDirectory() as cache:
+        first = seconds("solve", "city", cache=cache)
+        sides = {
+            "`citysweep --help`": partial(seconds, "--help", cache=cache),
+            "A second `citysweep solve city`": partial(seconds, "solve", "city", cache=cache),
+        }
+        times = {"The first, which compiles": [first]} | interleaved(sides, 5)
+    print_table(["Command", "Time"], [[name, spread(each, "s")] for name, each in times.items()])
+
+
+PARTS = {"grid": grid, "box": box, "transition": transition, "start-up": start_up}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--part", choices=PARTS, action="append")
+    parts = parser.parse_args().part or PARTS
+    city.prepare()
+    for part in parts:
+        PARTS[part]()
