@@ -12,7 +12,9 @@ from citysweep.model.protocol import Array
 
 _FIRST_RADIUS = 0.3
 _POOR, _GOOD = 0.1, 0.6  # the fall in the loss, over the fall that was promised
-_MOST_POOR_STEPS = 2
+_MOST_SETBACKS = 2
+_SECANTS = 3
+_SECANT_RIDGE = 0.02
 # While an exact fit is sought, a Jacobian must pay for itself with this share of the loss.
 _WORTHWHILE = 0.05
 
@@ -67,36 +69,37 @@ class _Walk:
     def follow(self, slopes: Slopes) -> None:
         """Take steps until the Jacobian, updated after each, stops being a good guide."""
         problem = self.problem
-        jacobian = np.nan_to_num(slopes.jacobian)
-        poor_steps = 0
+        jacobian = measured = np.nan_to_num(slopes.jacobian)
+        visited = [self.at]
+        setbacks, last_miss = 0, np.inf
         self.is_settled = self.is_blocked = False
         self.radius = max(self.radius, 2 * _probe_radius(problem, self.at))
-        while not self.has_fit and poor_steps < _MOST_POOR_STEPS:
+        while not self.has_fit and setbacks < _MOST_SETBACKS:
             step = best_step(problem, self.at, jacobian, self.radius)
             if self._is_negligible(step):
                 self.is_settled = True
                 return
             (trial,) = self.study.try_points([step.values], "step")
-            self.is_blocked |= not trial.ok and step.length < _probe_radius(problem, self.at)
+            is_short = step.length < _probe_radius(problem, self.at)
+            self.is_blocked |= is_short and not trial.ok
             quality = (self.at.loss - trial.loss) / step.promise if trial.ok else -np.inf
-            if trial.ok and _teaches(problem, self.at, trial, jacobian):
-                jacobian = _updated(problem, jacobian, self.at, trial)
-            if quality > 0:
-                self.at = trial
-            self._adjust_radius(step, quality)
-            # Measuring again where the slopes were just measured would tell nothing new.
-            moved = problem.probes_between(slopes.centre.values, self.at.values) >= 1
-            poor_steps = poor_steps + 1 if quality < _POOR and moved else 0
-            if quality < _POOR and not moved and step.length < _probe_radius(problem, self.at):
-                jacobian = np.nan_to_num(slopes.jacobian)
-
-    def _adjust_radius(self, step: Step, quality: float) -> None:
-        if quality < _POOR:
-            self.radius = step.length / (
-                2 if step.length > _probe_radius(self.problem, self.at) else 4
-            )
-        elif quality > _GOOD:
-            self.radius = max(self.radius, 2 * step.length)
+            teaches = _teaches(problem, self.at, trial)
+            self.at = trial if quality > 0 else self.at
+            if teaches:
+                visited.append(trial)
+                jacobian = _updated(problem, jacobian, self.at, visited[-_SECANTS - 1 :])
+            if quality >= _POOR:
+                setbacks, last_miss = 0, np.inf
+                self.radius = max(self.radius, 2 * step.length if quality > _GOOD else 0)
+            elif teaches and not is_short and trial.loss < last_miss / 2:
+                # A miss corrects the Jacobian, so aim as far again while the misses get nearer.
+                last_miss = trial.loss
+            else:
+                self.radius, last_miss = step.length / (4 if is_short else 2), 0.0
+                if problem.probes_between(slopes.centre.values, self.at.values) >= 1:
+                    setbacks += 1
+                elif is_short:  # measuring again, in the same place, would tell nothing new
+                    jacobian, visited = measured, [self.at]
 
     def _is_negligible(self, step: Step) -> bool:
         tolerance = self.problem.tolerance
@@ -109,14 +112,22 @@ def _probe_radius(problem: Problem, at: Trial) -> float:
     return float(np.linalg.norm(problem.probe_lengths(at.values) / problem.widths))
 
 
-def _teaches(problem: Problem, at: Trial, trial: Trial, jacobian: Array) -> bool:
+def _teaches(problem: Problem, at: Trial, trial: Trial) -> bool:
     """A very short step shows mostly noise, and a wild result says nothing of slopes here."""
-    far_enough = problem.probes_between(at.values, trial.values) > 0.2
-    return far_enough and trial.loss < 100 * at.loss
+    return problem.probes_between(at.values, trial.values) > 0.2 and trial.loss < 100 * at.loss
 
 
-def _updated(problem: Problem, jacobian: Array, at: Trial, trial: Trial) -> Array:
-    """Broyden's rank-one update, which makes the Jacobian agree with the latest step."""
-    move = (trial.values - at.values) / problem.widths
-    surprise = trial.simulated - at.simulated - jacobian @ (trial.values - at.values)
-    return jacobian + np.outer(np.nan_to_num(surprise), move / problem.widths) / (move @ move)
+def _updated(problem: Problem, jacobian: Array, at: Trial, latest: list[Trial]) -> Array:
+    """Broyden's least change that agrees with the latest trials, as far as they point apart."""
+    others = [t for t in latest if problem.probes_between(at.values, t.values) > 0.1]
+    if not others:
+        return jacobian
+    moves = np.column_stack([trial.values - at.values for trial in others])
+    changes = np.column_stack([trial.simulated - at.simulated for trial in others])
+    shares = moves / problem.widths[:, None]
+    lengths = np.linalg.norm(shares, axis=0)
+    directions, surprises = shares / lengths, np.nan_to_num(changes - jacobian @ moves) / lengths
+    # Where two trials lie in one line, the nearer knows the slope here better.
+    ridge = _SECANT_RIDGE * np.diag(lengths / lengths.min()) ** 2
+    spread = np.linalg.solve(directions.T @ directions + ridge, directions.T)
+    return np.asarray(jacobian + surprises @ spread / problem.widths)
