@@ -12,6 +12,7 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
+from citysweep.cluster.errors import without_credentials
 from citysweep.sweeps.summary import Progress
 from citysweep.wording import duration, one_line, printable
 
@@ -35,15 +36,14 @@ def bar_with(text: str, done: int, total: int) -> Table:
 class Meter:
     """Progress as a line now and then, which suits a log."""
 
-    _seconds_between = 15.0
+    _seconds_before, _seconds_between = 3.0, 15.0
 
     def __init__(self, unit: str, has_known_end: bool) -> None:
         self._unit, self._has_known_end = unit, has_known_end
         self._first: tuple[float, int] | None = None
         self._latest: Progress | None = None
-        self._shown: Progress | None = None
-        self._shown_at = -float("inf")
         self._started = time.monotonic()
+        self._next_showing = self._started + self._seconds_before
 
     def update(self, progress: Progress) -> None:
         now = time.monotonic()
@@ -51,15 +51,15 @@ class Meter:
         if self._first is None and self._latest and progress.done > self._latest.done:
             self._first = (now, progress.done)
         self._latest = progress
-        if now - self._shown_at >= self._seconds_between:
-            self._shown, self._shown_at = progress, now
+        if now >= self._next_showing:
+            self._next_showing = now + self._seconds_between
             self._show(progress, self._text(progress, self._time_left(progress)))
 
     def notify(self, message: str) -> None:
-        print(printable(message), file=sys.stderr, flush=True)
+        print(printable(without_credentials(message)), file=sys.stderr, flush=True)
 
     def close(self) -> None:
-        if self._latest is not None and (self._latest != self._shown or self._first is not None):
+        if self._latest is not None:
             taken = f"in {duration(time.monotonic() - self._started)}"
             self._show(self._latest, self._text(self._latest, taken))
 
@@ -67,7 +67,7 @@ class Meter:
         self.notify(text)
 
     def _text(self, progress: Progress, timing: str) -> str:
-        of = "of" if self._has_known_end else "of at most"
+        of = "of" if self._has_known_end or progress.done == progress.total else "of at most"
         head = f"{progress.done:,} {of} {progress.total:,} {self._unit}"
         return "; ".join(filter(None, [head, counts_text(progress.counts), progress.note, timing]))
 
@@ -79,7 +79,7 @@ class Meter:
 
 
 class _TerminalBar(Meter):
-    _seconds_between = 0.1
+    _seconds_before, _seconds_between = 0.0, 0.1
 
     def __init__(self, unit: str, has_known_end: bool) -> None:
         super().__init__(unit, has_known_end)
@@ -97,7 +97,7 @@ class _TerminalBar(Meter):
 class _NotebookBar(Meter):
     """Plain HTML, which needs no widgets and still shows in a saved notebook."""
 
-    _seconds_between = 0.3
+    _seconds_before, _seconds_between = 0.0, 0.3
     _handle: Any = None
 
     def _show(self, progress: Progress, text: str) -> None:

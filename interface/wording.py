@@ -13,7 +13,9 @@ def spelt(label: Any) -> str:
 
 
 def with_units(text: str, units: str) -> str:
-    return f"{text} ({short_units(units)})" if short_units(units) else text
+    units = short_units(units)
+    goes_without_saying = units in ("share", "ratio", "log") and units in text.lower().split()
+    return f"{text} ({units})" if units and not goes_without_saying else text
 
 
 def short_units(units: str) -> str:

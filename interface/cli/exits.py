@@ -14,17 +14,18 @@ FAILED = 1
 BAD_INPUT = 2
 INTERRUPTED = 130
 
-ERROR_PREFIX = "Error: "
-
 
 def exit_code_of(command: Callable[[], int]) -> int:
     try:
         code = command()
         sys.stdout.flush()
     except InputError as error:
-        return _told(f"{ERROR_PREFIX}{error}", BAD_INPUT)
-    except (ClusterError, NotConverged, StoppedEarly, StoreError, TimeoutError) as error:
-        return _told(f"{ERROR_PREFIX}{error}", FAILED)
+        return _told(f"Error: {error}", BAD_INPUT)
+    except StoppedEarly as error:
+        advice = "Mend the model, then `citysweep resume --retry-failed --accept-model-change`."
+        return _told(f"Error: {str(error).rstrip()}\n{advice}", FAILED)
+    except (ClusterError, NotConverged, StoreError, TimeoutError) as error:
+        return _told(f"Error: {error}", FAILED)
     except KeyboardInterrupt as error:
         return _told("Cancelled." if isinstance(error, Cancelled) else "Interrupted.", INTERRUPTED)
     except BrokenPipeError:  # as under `| head`; Python would complain again on its way out

@@ -6,6 +6,7 @@ import textwrap
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from matplotlib.artist import Artist
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -71,11 +72,21 @@ def new_page(count: int, columns: int | None, size: tuple[float, float]) -> tupl
 def name_axes(axes: Axes, size: tuple[float, float], title: str, x: str, y: str) -> None:
     axes.set_title(plain(title, size[0] * 0.75), fontsize=10.5, loc="left", color=INK)
     axes.set_xlabel(plain(x, size[0] * 0.85), fontsize=9.5, color=INK)
-    axes.set_ylabel(plain(y, size[1] * 0.75), fontsize=9.5, color=INK)
+    axes.set_ylabel(plain(y, size[1] * 0.85), fontsize=9.5, color=INK)
 
 
 def light_grid(axes: Axes, axis: Any = "y") -> None:
     axes.grid(axis=axis, color="#e6e6e6", linewidth=0.7)
+
+
+def _key_rows(labels: list[str], inches: float) -> int:
+    """The fewest rows in which a key fits. It is filled a column at a time."""
+    widths = [max(map(len, label.split("\n"))) / _LETTERS_PER_INCH + 0.6 for label in labels]
+    for rows in range(1, len(labels)):
+        columns = np.array_split(widths, math.ceil(len(labels) / rows))
+        if sum(column.max() for column in columns) <= inches:
+            return rows
+    return len(labels)
 
 
 def finish(page: Page, title: str, key: Key, notes: Sequence[str]) -> Page:
@@ -84,15 +95,15 @@ def finish(page: Page, title: str, key: Key, notes: Sequence[str]) -> Page:
     heading = plain(title, width * 0.72)
     note = "\n".join(plain(line, width * 1.1) for line in notes if line)
     labels = [plain(label, width * 0.8) for label in key]
-    widest = max(map(len, labels), default=0) / _LETTERS_PER_INCH + 0.6
-    key_rows = math.ceil(len(labels) / max(1, int(width / widest)))
+    key_rows = _key_rows(labels, width)
     key_lines = key_rows + sum(label.count("\n") for label in labels)
     top = len(heading.splitlines()) * 0.24 + 0.14 * bool(heading)
     note_height = len(note.splitlines()) * 0.15 + 0.1 * bool(note)
     bottom = note_height + key_lines * _LINE_INCHES + 0.12 * bool(key)
     total = height + top + bottom
     page.set_size_inches(width, total)
-    page.set_layout_engine("constrained", rect=(0.005, bottom / total, 0.985, height / total))
+    room = (0.005, bottom / total, 0.985, height / total)
+    page.set_layout_engine("constrained", rect=room, w_pad=0.08, h_pad=0.06)
     left = 0.1 / width
     page.text(left, 1 - 0.1 / total, heading, va="top", fontsize=12, weight="bold", color=INK)
     page.text(left, 0.07 / total, note, va="bottom", fontsize=8, color=GREY)

@@ -1,5 +1,7 @@
 """A calibration's progress, its gaps, and the sensitivity of its estimate."""
 
+import json
+
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
@@ -30,16 +32,22 @@ def progress_page(fit: xr.Dataset, title: str) -> Page:
     page, (left, right) = new_page(2, 2, size)
     key = _losses(left, fit)
     name_axes(left, size, "Progress", "Trial", "Loss")
-    right.barh(
-        range(fit.sizes["moment"]), 100 * gaps(fit, best_so_far(fit)[1]), 0.7, color=COLOURS[0]
-    )
-    right.axvline(0, color=GREY, linewidth=0.8)
-    right.set_yticks(range(fit.sizes["moment"]), map(plain, labels_of(fit, "moment")))
-    right.set_ylim(fit.sizes["moment"] - 0.4, -0.6)
-    right.xaxis.set_major_locator(MaxNLocator(5))
-    light_grid(right, "x")
+    key |= _gaps(right, fit)
     name_axes(right, size, "Gaps at the best trial", "Fitted less target (% of target)", "")
     return finish(page, title, key, [str(fit.attrs.get("outcome_message", ""))])
+
+
+def _gaps(axes: Axes, fit: xr.Dataset) -> Key:
+    percents, rows = 100 * gaps(fit, best_so_far(fit)[1]), range(fit.sizes["moment"])
+    tolerance = 100 * json.loads(fit.attrs["spec"])["tolerance"]
+    band = axes.axvspan(-tolerance, tolerance, color="#e3eef5", linewidth=0, zorder=0)
+    axes.barh(rows, percents, 0.7, color=COLOURS[0])
+    axes.axvline(0, color=GREY, linewidth=0.8)
+    axes.set_yticks(rows, map(plain, labels_of(fit, "moment")))
+    reach = 1.1 * np.nanmax([1.2 * tolerance, *np.abs(percents)])
+    axes.set(xlim=(-reach, reach), ylim=(len(rows) - 0.4, -0.6))
+    light_grid(axes, "x")
+    return {f"Within {tolerance:g}%": band}
 
 
 def _losses(axes: Axes, fit: xr.Dataset) -> Key:

@@ -9,6 +9,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.colors import BoundaryNorm, ListedColormap, Normalize
 from matplotlib.patches import Patch
 from matplotlib.ticker import MaxNLocator
+from scipy.ndimage import distance_transform_edt
 
 from citysweep.cluster.batches import Status
 from citysweep.figures.canvas import INK, NO_RESULT, Key, sample
@@ -16,8 +17,14 @@ from citysweep.figures.curves import draw_spot
 from citysweep.model.protocol import Array
 from citysweep.presentation.frames import Surface
 
-# None of these is on either colour scale, where zero is nearly white.
-_FILLS = {Status.NO_EQUILIBRIUM: "#a3a3a3", Status.FAILED: "#000000", Status.PENDING: "#e9e2c4"}
+# None of these is on either colour scale, where zero is nearly white. A point that is
+# ok has a gap if the model returned NaN.
+_FILLS = {
+    Status.NO_EQUILIBRIUM: "#a3a3a3",
+    Status.FAILED: "#000000",
+    Status.PENDING: "#e9e2c4",
+    Status.OK: "#b9a3c9",
+}
 
 
 def draw_surface(axes: Axes, frame: Surface, signs: Key) -> ScalarMappable:
@@ -38,7 +45,7 @@ def _scale(frame: Surface) -> tuple[Array, ScalarMappable]:
         low, high = min(low, 0), max(high, 0)
     if np.isclose(low, high, rtol=1e-9, atol=0):
         low, high = low - (abs(low) / 10 or 1), high + (abs(high) / 10 or 1)
-    levels = np.asarray(MaxNLocator(14, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
+    levels = np.asarray(MaxNLocator(16, steps=[1, 2, 2.5, 5, 10]).tick_values(low, high))
     middles = (levels[1:] + levels[:-1]) / 2
     if frame.centred:
         reach = 1.1 * np.abs(levels).max()
@@ -52,21 +59,25 @@ def _grid(axes: Axes, frame: Surface, levels: Array, scale: ScalarMappable, sign
     columns, rows = np.argsort(frame.xs), np.argsort(frame.ys)
     x, y = frame.xs[columns], frame.ys[rows]
     values, status = (array[np.ix_(rows, columns)] for array in (frame.values, frame.status))
-    # Contours stop at the last solved point, so cells underneath fill up to a gap's edge.
     colours: dict[str, Any] = {"cmap": scale.cmap, "norm": scale.norm}
-    axes.pcolormesh(x, y, values, rasterized=True, **colours)
+    gaps = ~np.isfinite(values)
     is_smooth = min(values.shape) > 1 and frame.x.ticks is None and frame.y.ticks is None
-    if is_smooth and np.isfinite(values).any():
-        axes.contourf(x, y, values, levels, corner_mask=False, **colours)
+    if is_smooth and not gaps.all():
+        # Contours would stop half a cell short of a gap, so its edge repeats the nearest value.
+        nearest = distance_transform_edt(gaps, return_distances=False, return_indices=True)
+        whole = values[tuple(nearest)]
+        axes.contourf(x, y, whole, levels, **colours)
         wants_zero = frame.centred if frame.panel.zero_line is None else frame.panel.zero_line
-        if wants_zero and (values < 0).any() and (values > 0).any():
-            axes.contour(x, y, values, [0], colors=INK, linewidths=1.3, corner_mask=False)
+        if wants_zero and (whole < 0).any() and (whole > 0).any():
+            axes.contour(x, y, whole, [0], colors=INK, linewidths=1.3)
             signs["Zero"] = sample(color=INK, linestyle="-", linewidth=1.3)
-    for missing, fill in _FILLS.items():
-        if (status == missing).any():
-            cells = np.where(status == missing, 1.0, np.nan)
-            axes.pcolormesh(x, y, cells, cmap=ListedColormap([fill]), rasterized=True, zorder=1.5)
-            signs[NO_RESULT[missing][0]] = Patch(color=fill)
+    else:
+        axes.pcolormesh(x, y, values, rasterized=True, **colours)
+    for code, fill in _FILLS.items():
+        if (covered := gaps & (status == code)).any():
+            cells = np.where(covered, 1.0, np.nan)
+            axes.pcolormesh(x, y, cells, cmap=ListedColormap([fill]), rasterized=True, zorder=2.4)
+            signs[NO_RESULT[code][0] if code in NO_RESULT else "No value"] = Patch(color=fill)
     if is_smooth:
         axes.set(xlim=(x[0], x[-1]), ylim=(y[0], y[-1]))
 

@@ -280,7 +280,11 @@ def _dimension_axis(
 ) -> Axis:
     side, coordinate = side or panel.x, measured.value[dim]
     text = description_of(coordinate)
-    label = with_units(text if dim in text.lower() else f"{text}, {dim}", units_of(coordinate))
+    if text == dim and dim.isalpha():
+        text = dim.capitalize() if len(dim) > 2 else dim
+    label = with_units(
+        text if dim.lower() in text.lower() else f"{dim}: {text}", units_of(coordinate)
+    )
     ticks = None
     if _is_categorical(panel, measured, dim):
         ticks = [shown(dim, each, panel.labels) for each in labels_of(coordinate, dim)]
@@ -293,9 +297,11 @@ def _axis(quantity: Quantity | None, measured: Measured) -> Axis:
 
 
 def _shared_axis(ys: list[Measured]) -> Axis:
-    units, names = {y.units for y in ys}, {description_of(y.value) for y in ys}
-    shared_units = units.pop() if len(units) == 1 else ""
-    return Axis(with_units(names.pop(), shared_units) if len(names) == 1 else shared_units)
+    """Several quantities are named by the shortest description, if all the others extend it."""
+    units, names = {y.units for y in ys}, [description_of(y.value) for y in ys]
+    shared_units, name = units.pop() if len(units) == 1 else "", min(names, key=len)
+    is_shared = all(other.startswith(name) for other in names)
+    return Axis(with_units(name, shared_units) if is_shared else shared_units)
 
 
 def _is_centred(measured: Measured) -> bool:

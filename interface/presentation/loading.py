@@ -1,5 +1,6 @@
 """A presentation from a spec, with the papers' figures read in; and back from a store."""
 
+import difflib
 import json
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,13 +9,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from citysweep.model.errors import InputError
+from citysweep.model.errors import InputError, unknown_name
 from citysweep.presentation.papers import find_paper, read_paper
 from citysweep.presentation.schema import SPEC_KEYS, Presentation, Selection, Span
 from citysweep.sweeps.specs import blaming, validated
 
 
 def from_spec(spec: Mapping[str, Any], folder: Path, source: str) -> Presentation:
+    for key in spec.keys() - set(SPEC_KEYS):
+        if difflib.get_close_matches(str(key), SPEC_KEYS, cutoff=0.75):
+            with blaming(source):
+                raise unknown_name("key", key, SPEC_KEYS)
     declared = validated(Presentation, {k: spec[k] for k in SPEC_KEYS if k in spec}, source)
     displays = [*declared.table, *(panel for f in declared.figure for panel in f.panels())]
     with blaming(source, "paper"):

@@ -71,7 +71,7 @@ def axes_of(cube: xr.Dataset) -> list[str]:
 
 
 def outputs_of(cube: xr.Dataset) -> list[str]:
-    return [str(name) for name in cube.data_vars if name not in ("status", "message")]
+    return [str(n) for n, array in cube.data_vars.items() if n != "status" and array.dtype == float]
 
 
 def own_dims(cube: xr.Dataset, output: str) -> list[str]:

@@ -175,7 +175,7 @@ def _rows(
     if band.entry.heading is not None:
         yield Row([band.entry.heading])
         return
-    riders = {stub: labels_of(cube, stub) for stub in stubs if stub and stub not in band.down}
+    riders = {stub: _rounded(cube, stub) for stub in stubs if stub and stub not in band.down}
     point_at = {label: n for n, label in enumerate(labels_of(cube, "point"))} if riders else {}
     for place in _places(band.down):
         if stubs == [""]:
@@ -184,6 +184,10 @@ def _rows(
             known = place | {name: s[point_at[place["point"]]] for name, s in riders.items()}
             labels = [shown(s, known[s], table.labels) if s else band.name() for s in stubs]
         yield Row(labels, [block.cell(place | at) for at in spread for block in band.blocks])
+
+
+def _rounded(cube: xr.Dataset, name: str) -> list[Any]:
+    return [f"{x:.6g}" if isinstance(x, float) else x for x in labels_of(cube, name)]
 
 
 def _notes(table: Table) -> list[str]:

@@ -54,7 +54,7 @@ def fit_sheets(fit: xr.Dataset) -> list[Sheet]:
         header: fit[name].values for name, header in _PARAMETER_COLUMNS.items() if name in fit
     }
     parameters = [
-        Row([name], [number_cell(values[n], "#.4g") for values in columns.values()])
+        Row([name], [number_cell(values[n]) for values in columns.values()])
         for n, name in enumerate(labels_of(fit, "parameter"))
     ]
     warnings = [f"Warning: {text}" for text in fit.attrs.get("warnings", "").splitlines()]
@@ -77,7 +77,7 @@ def range_sheet(cube: xr.Dataset, names: Sequence[str], select: Selection) -> Sh
             cells.append(Cell(_place(measured.value, int(np.nanargmax(values)))))
         rows.append(Row([with_units(name, measured.units)], cells))
     headers = [["Least"], ["Median"], ["Greatest"], ["Greatest at"]]
-    note = "Too many points to list. Narrow them with --select, or use `export`."
+    note = "Too many points to list. Narrow them with --select, or export the store."
     return Sheet("", ["Output"], headers, rows, [note], text_columns=(3,))
 
 
@@ -99,7 +99,7 @@ def missing_points(cube: xr.Dataset) -> list[str]:
             others = f" and {len(same) - 1:,} more" if len(same) > 1 else ""
             lines.append(f"{words} at {_place(status, same[0]) or 'this point'}{others}: {message}")
         if rest := sum(len(same) for same in list(reasons.values())[most:]):
-            lines.append(f"{words} at {rest:,} more points; the store's `message` says why.")
+            lines.append(f"{words} at {rest:,} more points; the store's messages say why.")
     if pending := int((status == Status.PENDING).sum()):
         lines.append(f"{pending:,} of {status.size:,} points are not solved yet.")
     return lines

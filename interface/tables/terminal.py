@@ -61,6 +61,7 @@ def _parts(sheet: Sheet, room: int) -> Iterator[Table]:
         widths[widest] -= 1
     for chosen in _fitting(widths, room):
         table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, padding=(0, 1, 0, 0))
+        table.show_header = any(sheet.stubs) or any(sheet.headers)
         for name, width in zip(sheet.stubs, stub_widths, strict=True):
             table.add_column(Text(one_line(name)), width=width, overflow="fold")
         for n in chosen:

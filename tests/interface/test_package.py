@@ -1,0 +1,42 @@
+import ast
+import pkgutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import citysweep
+
+REFERENCE = Path(__file__).parents[2] / "docs" / "reference.md"
+
+
+def test_every_public_name_loads_is_typed_and_is_in_the_manual():
+    tree = ast.parse(Path(citysweep.__file__).read_text("utf-8"))
+    imports = [node for node in ast.walk(tree) if isinstance(node, ast.ImportFrom)]
+    typed = {a.name for node in imports if node.module.startswith("citysweep") for a in node.names}
+    assert typed == set(citysweep.__all__)
+    for name in citysweep.__all__:
+        assert getattr(citysweep, name).__doc__
+        assert f"`{name}" in REFERENCE.read_text("utf-8")
+    with pytest.raises(AttributeError):
+        citysweep.sweeep  # noqa: B018
+
+
+def test_no_submodule_can_shadow_a_public_name():
+    submodules = {module.name for module in pkgutil.iter_modules(citysweep.__path__)}
+    assert "plotting" in submodules
+    assert not submodules & set(citysweep.__all__)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "unwanted"),
+    [
+        (["--help"], {"numpy", "dask", "pydantic", "xarray"}),
+        (["solve", "toy.py:town"], {"xarray", "distributed", "matplotlib", "optuna", "zarr"}),
+    ],
+)
+def test_quick_commands_import_only_what_they_need(arguments, unwanted):
+    script = f"import sys, citysweep.cli as c; assert c.main({arguments}) == 0; print(*sys.modules)"
+    ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
+    assert not unwanted & set(ran.stdout.splitlines()[-1].split())
