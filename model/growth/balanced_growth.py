@@ -34,7 +34,7 @@ def balanced_state(p: Parameters, land: float | Array) -> Array:
     levels[markets.PLOT_PRICE] = (1 - p.structure_elasticity) * rents / land / p.net_discount
     levels[markets.LAND_PRICE] = p.land_elasticity * output / (1 - land) / p.net_discount
     levels[markets.HUMAN_WEALTH] = wage / p.net_discount
-    return np.log(levels)  # which leaves the developers' value at nil
+    return np.log(levels)  # which leaves the developers' value and the price of a right at nil
 
 
 def refuse_unbounded_wealth(p: Parameters) -> None:

@@ -13,8 +13,9 @@ from citysweep.model.protocol import Array
 # Rows of a state. The three stocks are inherited; the rest look forward and can jump.
 CAPITAL, STRUCTURES, LAND, CONSUMPTION = 0, 1, 2, 3
 STRUCTURE_PRICE, PLOT_PRICE, LAND_PRICE, HUMAN_WEALTH, DEVELOPER_VALUE = 4, 5, 6, 7, 8
+RIGHT_PRICE = 9  # of the right to develop a plot; nil unless rights are owned and will run out
 STOCKS, JUMPS = slice(0, 3), slice(3, 9)
-STATE_SIZE = 9
+STATE_SIZE = 10
 
 
 @dataclass(frozen=True)
@@ -57,7 +58,7 @@ def economy_at(p: Parameters, state: Array) -> Economy:
     """Clear the markets for labour and housing.
 
     A state holds logs, so that no guess leaves the domain; but log odds for residential land, and
-    the level of the developers' value, which can be nil.
+    levels for the developers' value and the price of a right, which can be nil.
     """
     levels = np.exp(state)
     capital, structures, consumption = levels[CAPITAL], levels[STRUCTURES], levels[CONSUMPTION]
@@ -98,10 +99,12 @@ def motion(p: Parameters, state: Array, developing: bool) -> Array:
     rents = e.rent * e.housing
     structure_rents = p.structure_elasticity * rents
     building = e.wage * e.builders / (1 - p.material_elasticity)
-    new_land = developing * (e.plot_price / e.land_price - 1) / p.development_cost  # (70)
+    net_plot_price = e.plot_price - state[RIGHT_PRICE]
+    new_land = developing * (net_plot_price / e.land_price - 1) / p.development_cost  # (70)
     # With a quadratic cost, developers earn as much as they spend on infrastructure.
     infrastructure = e.land_price * p.development_cost / 2 * new_land**2
     dividends = p.developer_payout * infrastructure
+    rights_used = state[RIGHT_PRICE] * new_land
     materials = p.material_elasticity * building
     investment = e.output - e.consumption - materials - 2 * infrastructure + dividends
     structure_value = e.structure_price * e.structures
@@ -119,7 +122,8 @@ def motion(p: Parameters, state: Array, developing: bool) -> Array:
     rate[PLOT_PRICE] = net_interest - (rents - structure_rents) / (e.plot_price * e.land)
     rate[LAND_PRICE] = net_interest - p.land_elasticity * e.output / (e.land_price * (1 - e.land))
     rate[HUMAN_WEALTH] = net_interest - e.wage / e.human_wealth
-    rate[DEVELOPER_VALUE] = net_interest * e.developer_value - dividends
+    rate[DEVELOPER_VALUE] = net_interest * e.developer_value - dividends - rights_used
+    rate[RIGHT_PRICE] = developing * net_interest * state[RIGHT_PRICE]
     return rate
 
 

@@ -1,7 +1,7 @@
 """The parameters of `growth`. Labour and land are both 1, and rates are yearly."""
 
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, Literal
 
 from citysweep.model.errors import InputError
 from citysweep.model.parameters import Parameter
@@ -56,6 +56,12 @@ class Parameters:
             "Share of developers' profit that reaches households; the rest is lost",
             at_least=0,
             at_most=1,
+        ),
+    ]
+    development_rights: Annotated[
+        Literal["first_come", "owned"],
+        Parameter(
+            "Whether developers race for the land that a new limit opens, or own the right to it"
         ),
     ]
     initial_zoning_limit: Annotated[

@@ -1,7 +1,7 @@
 """The path from one balanced growth path to the next, as a boundary value problem.
 
 It has two phases: land is developed, and then it rests. If the new limit binds, development stops
-short at a date that is solved for. The phases are stacked on one interval. The second runs
+at a date that is solved for. The phases are stacked on one interval. The second runs
 backwards, so that they meet at one end and the solver's matrix stays banded.
 """
 
@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import solve_bvp
+from scipy.optimize import brentq
 
 from citysweep.model.errors import NotConverged
 from citysweep.model.growth.balanced_growth import balanced_state, land_without_zoning
@@ -21,6 +22,7 @@ from citysweep.model.growth.markets import (
     LAND,
     LAND_PRICE,
     PLOT_PRICE,
+    RIGHT_PRICE,
     STATE_SIZE,
     STOCKS,
     economy_at,
@@ -98,9 +100,10 @@ def _solve(problem: _Problem, guess: _Guess) -> Any:
         inherited = (start[:size] - before)[STOCKS]
         if not problem.binds:
             length = log_years - math.log(_settling_years(p, after, True))
-            return np.hstack([inherited, (end - after)[JUMPS], length])
+            return np.hstack([inherited, (end - after)[JUMPS], end[RIGHT_PRICE], length])
         settled, joined = (start[size:] - after)[JUMPS], end[size:] - end[:size]
-        return np.hstack([inherited, settled, joined, end[LAND] - after[LAND]])
+        last_right = end[RIGHT_PRICE] - _last_right_price(p, end)
+        return np.hstack([inherited, settled, joined, last_right, end[LAND] - after[LAND]])
 
     log_years = [math.log(guess.developing_years)]
     limits = {"tol": p.tolerance, "bc_tol": 1e-11, "max_nodes": _MOST_NODES}
@@ -109,6 +112,13 @@ def _solve(problem: _Problem, guess: _Guess) -> Any:
     except _TooSlow:
         return None
     return solution if solution.success and np.isfinite(solution.y).all() else None
+
+
+def _last_right_price(p: Parameters, state: Array) -> float:
+    """An owner uses the last right when it is worth the whole margin, so development fades out."""
+    if p.development_rights == "first_come":
+        return 0.0
+    return float(np.exp(state[PLOT_PRICE]) - np.exp(state[LAND_PRICE]))
 
 
 def _solve_gradually(problem: _Problem) -> Any:
@@ -169,17 +179,28 @@ def _first_guess(problem: _Problem) -> _Guess:
     )
     pull = p.net_discount * (first_speed - last_speed) / gap
     decay = math.sqrt(p.net_discount**2 / 4 + pull) - p.net_discount / 2
+    initial_speed = decay * gap + problem.binds * last_speed
+    owned = problem.binds and p.development_rights == "owned"
+
+    def progress(dates: Array, years: float) -> tuple[Array, Array, Array]:
+        """Land developed, the speed at market prices, and what the price of a right takes off."""
+        speed = initial_speed * np.exp(-decay * dates)
+        last = owned * initial_speed * math.exp(-decay * years)
+        held_back = last * np.exp(p.net_discount * (dates - years))
+        forgone = -held_back * np.expm1(-p.net_discount * dates) / p.net_discount
+        return -initial_speed * np.expm1(-decay * dates) / decay - forgone, speed, held_back
+
     if problem.binds:
-        years = math.log1p(decay * gap / last_speed) / decay
+        years = brentq(lambda t: progress(np.array(t), t)[0] - gap, 0, 40 / decay, xtol=1e-15)
     else:
-        years, last_speed = _settling_years(p, after, True), 0.0
+        years = _settling_years(p, after, True)
     # Stocks adjust fastest as a phase starts, and prices as development is about to stop.
     edge = np.geomspace(0.1 / max(years, 100), 0.09, 24)
     mesh = np.sort(np.hstack([edge, np.linspace(0, 1, 41), 1 - edge]))
-    speed = (last_speed + decay * gap) * np.exp(-decay * years * mesh)
-    land = problem.first_land + (speed[0] - speed) / decay
-    states = balanced_state(p, land)
+    developed, speed, held_back = progress(years * mesh, years)
+    states = balanced_state(p, problem.first_land + developed)
     states[PLOT_PRICE] = states[LAND_PRICE] + np.log1p(p.development_cost * speed)
+    states[RIGHT_PRICE] = np.exp(states[LAND_PRICE]) * p.development_cost * held_back
     if problem.binds:
         states = np.vstack([states, np.outer(after, np.ones(len(mesh)))])
     return _Guess(_SPAN * mesh, states, years)
