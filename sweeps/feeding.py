@@ -14,15 +14,11 @@ from citysweep.sweeps.alarms import FIRST_POINTS, Alarm
 from citysweep.sweeps.baselines import Baselines
 from citysweep.sweeps.designs import Design, Indices, spread_over
 from citysweep.sweeps.legs import Leg, Legs
+from citysweep.sweeps.pacing import Pace
 from citysweep.sweeps.packing import Record
-from citysweep.sweeps.writing import Writer, results_bytes
+from citysweep.sweeps.writing import Writer
 
-# A task costs the scheduler milliseconds, so batches lengthen as workers multiply.
-_BATCH_SECONDS, _BATCH_SECONDS_PER_THREAD = 0.5, 0.02
-_MOST_POINTS_IN_BATCH = 50_000
-_MOST_BYTES_IN_BATCH = 2**24
 _DECIDED_AT_ONCE = 1024
-_GROWTH = 16
 _POLL_SECONDS = 0.2
 
 
@@ -58,7 +54,7 @@ class Feeder:
         self._runner, self._target, self._template, self._alarm = runner, target, template, alarm
         self._legs = target.legs()
         self._decided = None if target.baselines is None else target.baselines.decided()
-        self._pace = _Pace(self._legs.left)
+        self._pace = Pace()
         self._probes: int | None = None
 
     def fill(self, tick: Callable[[float], None]) -> None:
@@ -87,7 +83,7 @@ class Feeder:
         if self._alarm.rings and self._probe():
             return
         threads = self._runner.threads
-        while self._runner.has_room and (leg := self._legs.next_leg(threads)) is not None:
+        while self._has_room() and (leg := self._legs.next_leg(threads)) is not None:
             count = 1 if self._alarm.is_armed else self._pace.batch_size(self._legs.left, threads)
             if self._decided is not None and self._target.baselines is not None:
                 is_decided = self._decided[leg.points[: max(count, _DECIDED_AT_ONCE)]]
@@ -100,6 +96,12 @@ class Feeder:
                     continue
                 count = min(count, alike)
             self._send(_Stretch(self._legs.hand_out(leg, count), leg, self._legs))
+
+    def _has_room(self) -> bool:
+        is_doubtful = self._alarm.is_armed and self._alarm.failures > 0
+        return self._runner.has_room and not (
+            is_doubtful and self._runner.pending >= self._runner.threads
+        )
 
     def _probe(self) -> bool:
         """The first points may share one bad corner, so others are tried before giving up."""
@@ -150,33 +152,6 @@ class Feeder:
         is_new = self._target.status[points] == Status.PENDING
         if is_new.any() and self._target.record(points[is_new], _rows(results, is_new)):
             self._legs = self._target.legs()
-
-
-class _Pace:
-    """Sizes batches by what points have cost lately. That never changes a result."""
-
-    def __init__(self, total: int) -> None:
-        self._total = total
-        self._seconds = self._points = self._bytes = 0.0
-        self._largest = 0
-
-    def measure(self, results: Results) -> None:
-        self._seconds = 0.7 * self._seconds + results.seconds
-        self._points = 0.7 * self._points + len(results)
-        self._bytes = max(self._bytes, results_bytes(results) / len(results))
-        self._largest = max(self._largest, len(results))
-
-    def batch_size(self, left: int, threads: int) -> int:
-        seconds = max(_BATCH_SECONDS, _BATCH_SECONDS_PER_THREAD * threads)
-        size = min(
-            seconds * self._points / max(self._seconds, 1e-9),
-            _GROWTH * self._largest,
-            # Towards the end batches shrink, so that all workers finish together.
-            max(left / (3 * threads), self._total / (256 * threads)),
-            _MOST_BYTES_IN_BATCH / max(self._bytes, 1),
-            _MOST_POINTS_IN_BATCH,
-        )
-        return max(int(size), 1)
 
 
 def _rows(results: Results, kept: NDArray[np.bool_]) -> Results:

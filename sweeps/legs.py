@@ -59,7 +59,9 @@ class Legs:
     def next_leg(self, threads: int) -> Leg | None:
         """The longest goes first, and the last chains all open together, so that they end so."""
         wanted = 4 * threads + 4 if self.is_chained else 1
-        while self._unopened and (len(self._open) < wanted or len(self._unopened) < wanted):
+        while self._unopened and (
+            not self._ready or min(len(self._open), len(self._unopened)) < wanted
+        ):
             self._ready.append(self._opened(*self._unopened.popleft()))
             self._open.add(self._ready[-1])
         return max(self._ready, key=lambda leg: len(leg.points), default=None)

@@ -181,7 +181,7 @@ def refuse_if_held(folder: Folder) -> tuple[int, RunRecord | None]:
     deadline = time.monotonic() + SILENT_SECONDS  # its clock may be ahead of ours
     while record is not None and record.holds(folder) and time.monotonic() < deadline:
         if not record.is_local:
-            time.sleep(_POLL_SECONDS)
+            _pause()
         earlier, (number, record) = record, _latest(folder)
         if record is not None and record.holds(folder) and (record.is_local or record != earlier):
             raise InputError(
@@ -197,6 +197,10 @@ def cancel(store: "Store") -> bool:
     if record is not None:
         store.folder.put({_CANCEL: record.token.encode()})
     return record is not None
+
+
+def _pause() -> None:
+    time.sleep(_POLL_SECONDS)
 
 
 def _acquire(folder: Folder) -> Run:
