@@ -1,15 +1,32 @@
 """What the benchmarks share: interleaved runs, ratios with their spread, and Markdown rows."""
 
+import os
 import statistics
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
 
 
 def seconds_of(work: Callable[[], object]) -> float:
     began = time.perf_counter()
     work()
     return time.perf_counter() - began
+
+
+def warm_pool(processes: int, warm_up: Callable[[], object]) -> ProcessPoolExecutor:
+    """A pool for a peer, once every one of its processes has run `warm_up`."""
+    pool = ProcessPoolExecutor(processes, get_context("spawn"), initializer=warm_up)
+    ready: set[int] = set()
+    while len(ready) < processes:
+        ready.update(pool.map(_process_id_after, [0.1] * processes))
+    return pool
+
+
+def _process_id_after(seconds: float) -> int:
+    time.sleep(seconds)
+    return os.getpid()
 
 
 def interleaved(

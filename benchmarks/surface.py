@@ -11,14 +11,12 @@ import itertools
 import os
 import re
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
 import psutil
 import xyzpy
-from harness import figure, interleaved, print_table, ratio, seconds_of, spread
+from harness import figure, interleaved, print_table, ratio, seconds_of, spread, warm_pool
 
 import citysweep
 import citysweep.solving
@@ -62,8 +60,8 @@ def peak_megabytes(client):
 class Sweeps:
     def __init__(self, spec, client):
         self.spec, self.client, self.solve_seconds = spec, client, []
-        first_row = {name: labels[:8] for name, labels in spec["axes"].items()}
-        citysweep.run(spec | {"axes": first_row | {"upzoning": [1.0]}}, cluster=client)
+        warm_up = {"mandate": np.linspace(1, 1.7, 8), "upzoning": [1.0, 1.1]}
+        citysweep.run(spec | {"axes": warm_up}, cluster=client)
 
     def timed(self):
         with tempfile.TemporaryDirectory() as folder:
@@ -86,11 +84,10 @@ def main(rounds, every, peer_points):
     with (
         connected(model, workers=1) as one_worker,
         connected(model, workers=2) as two_workers,
-        ProcessPoolExecutor(2, get_context("spawn")) as pool,
+        warm_pool(2, functools.partial(solve, 1.0, 1.0)) as pool,
     ):
         one, two = Sweeps(spec, one_worker), Sweeps(spec, two_workers)
         two_workers.run(solve, 1.0, 1.0)
-        list(pool.map(solve, *zip(*cases[:8], strict=True)))
         found = {}
 
         def mapped():

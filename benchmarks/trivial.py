@@ -14,12 +14,11 @@ import os
 import resource
 import sys
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from multiprocessing import get_context
 from pathlib import Path
 
 import numpy as np
-from harness import figure, interleaved, print_table, ratio, seconds_of, spread
+from harness import figure, interleaved, print_table, ratio, seconds_of, spread, warm_pool
 
 import citysweep
 from citysweep.cluster.connecting import connected
@@ -29,6 +28,12 @@ COLUMNS = 250
 
 def product(a: float, b: float) -> float:
     return a * b
+
+
+def import_peers():
+    """Late, so that they do not count towards the client's memory."""
+    import pipefunc.map  # noqa: F401
+    import xyzpy  # noqa: F401
 
 
 def axes_of(points):
@@ -90,7 +95,7 @@ def timed(sweep, points, *where):
 def beside_peers(points, map_points, rounds):
     map_points = min(map_points, points)
     scaled = f", from {map_points:,} points" if map_points < points else ""
-    with connected(workers=2) as client, ProcessPoolExecutor(2, get_context("spawn")) as pool:
+    with connected(workers=2) as client, warm_pool(2, import_peers) as pool:
         ways = {
             "citysweep, two workers": (by_citysweep, points, client),
             f"`client.map` and `gather`, two workers{scaled}": (by_client_map, map_points, client),

@@ -98,6 +98,9 @@ def test_tls_comes_from_dasks_configuration(dask_commands, tmp_path, solve_on):
     with dask.config.set(settings), connected(cluster=dask_commands.address) as client:
         results = solve_on(client, lambda x: x or os._exit(1), Batch({}, {"x": [0, 2]}))
     assert results.status.tolist() == [3, 1]
+    with dask.config.set(settings), connected(workers=1) as local:
+        assert all(address.startswith("tls://127.0.0.1") for address in local.nthreads())
+        assert solve_on(local, lambda: 1, Batch({})).status.tolist() == [1]
     with pytest.raises(InputError, match="TLS is set in"), connected(cluster=dask_commands.address):
         pass
 

@@ -69,6 +69,33 @@ def test_siblings_packages_data_and_numba_functions_travel(solve_files):
     assert results.solved(0).outputs == {"a": 9, "b": 12, "c": 30}
 
 
+def test_an_object_with_recursive_and_vectorised_kernels_travels(solve_files):
+    model = """
+        import dataclasses
+        import numba
+
+        @numba.njit
+        def triangle(n):
+            return n + triangle(n - 1) if n > 0 else 0.0
+
+        @numba.vectorize
+        def half(x):
+            return x / 2
+
+        @dataclasses.dataclass
+        class Economy:
+            scale: float
+
+            def __call__(self, x):
+                return self.scale * half(triangle(x))
+
+        model = Economy(10)
+    """
+    results = solve_files({"model.py": model})
+    assert not results.tracebacks
+    assert results.solved(0).outputs == {"value": 30}
+
+
 def test_a_numba_function_uses_its_cache_where_workers_see_the_file(client, solve_on, tmp_path):
     text = """
         import numba
