@@ -18,7 +18,7 @@ from citysweep.model.housing_tax.budget import (
     fill_budgets,
     fill_cash,
 )
-from citysweep.model.housing_tax.economy import COHORTS, GROUPS, RETIREES, Economy
+from citysweep.model.housing_tax.economy import COHORTS, GROUPS, RETIREES, Economy, labour_income
 from citysweep.model.housing_tax.household import Choices, weighted_sum
 from citysweep.model.housing_tax.saving import interval, position
 from citysweep.model.housing_tax.spending import dwelling, letting, space_wanted
@@ -53,8 +53,10 @@ def next_mass(economy: Economy, ending: Array) -> Array:
     return mass
 
 
-def settle_stationary(economy: Economy, terms: Terms, choices: Choices, mass: Array) -> Activity:
-    """Fill `mass` with the stationary distribution, from the retirees in it."""
+def settle_stationary(economy: Economy, terms: Terms, choices: Choices) -> tuple[Array, Activity]:
+    """The mass at the start of every period, and what it does, under terms that never change."""
+    mass = np.zeros((GROUPS, *terms.savings.shape))
+    mass[RETIREES, 0, 0] = 1 - labour_income(economy)
     activity = _no_activity(mass.shape)
     for first, stop in COHORTS[:-1]:
         _age_groups(economy, activity.ending, first, stop, mass)
@@ -66,7 +68,7 @@ def settle_stationary(economy: Economy, terms: Terms, choices: Choices, mass: Ar
         _age_groups(economy, activity.ending, RETIREES, GROUPS, mass)
         if not np.abs(mass[RETIREES] - before).max() > _RETIREE_TOLERANCE:
             _live_groups(economy, terms, choices, RETIREES, GROUPS, mass, activity)
-            return activity
+            return mass, activity
     raise NotConverged("the distribution of retirees does not settle")
 
 

@@ -1,26 +1,16 @@
 """The steady state: a house price, a rent and a transfer that clear both markets and the budget."""
 
+import functools
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.optimize import brentq
 
 from citysweep.model.errors import NotConverged
 from citysweep.model.housing_tax.budget import Prices, Terms, period_terms
 from citysweep.model.housing_tax.distribution import Activity, settle_stationary
-from citysweep.model.housing_tax.economy import (
-    RETIREES,
-    Economy,
-    labour_income,
-    per_period,
-    worn_in_a_period,
-)
-from citysweep.model.housing_tax.household import (
-    Choices,
-    Value,
-    empty_choices,
-    empty_value,
-    solve_stationary,
-)
+from citysweep.model.housing_tax.economy import Economy, labour_income, per_period, worn_in_a_period
+from citysweep.model.housing_tax.household import Choices, Value, solve_stationary
 from citysweep.model.housing_tax.markets import Totals, add_up, long_run_stock, market_errors
 from citysweep.model.housing_tax.parameters import Parameters
 from citysweep.model.numerics.roots import find_root
@@ -28,6 +18,8 @@ from citysweep.model.protocol import Array
 
 TOLERANCE = 1e-7
 _MOST_AT_TOP = 1e-3
+_BRACKET_STEP, _MOST_BRACKET_STEPS = 0.1, 20
+_HOUSE, _RENT, _TRANSFER = range(3)
 
 
 @dataclass(frozen=True)
@@ -62,19 +54,10 @@ def to_unknowns(prices: Prices) -> Array:
     return np.log([prices.house, prices.rent / prices.house, prices.transfer])
 
 
-def households_at(
-    economy: Economy, parameters: Parameters, prices: Prices, reused: SteadyState | None = None
-) -> SteadyState:
-    """The arrays of `reused` are overwritten; its retirees are where the iterations start."""
+def households_at(economy: Economy, parameters: Parameters, prices: Prices) -> SteadyState:
     terms = period_terms(economy, parameters, prices, prices.house)
-    if reused is None:
-        value, choices = empty_value(economy), empty_choices(economy)
-        mass = np.zeros_like(value.level)
-        mass[RETIREES, 0, 0] = 1 - labour_income(economy)
-    else:
-        value, choices, mass = reused.value, reused.choices, reused.mass
-    solve_stationary(economy, terms, value, choices)
-    activity = settle_stationary(economy, terms, choices, mass)
+    value, choices = solve_stationary(economy, terms)
+    mass, activity = settle_stationary(economy, terms, choices)
     totals = add_up(economy, parameters, prices, terms, mass, activity.ending, activity)
     return SteadyState(parameters, prices, terms, value, choices, mass, activity, totals)
 
@@ -93,27 +76,68 @@ def clear_markets(
     economy: Economy, parameters: Parameters, stock_at_par: float | None, start: Start
 ) -> tuple[SteadyState, Start]:
     """With no `stock_at_par` this is a baseline: the price is 1, and the stock meets demand."""
-    free = slice(1 if stock_at_par is None else 0, None)
-    unknowns = start.unknowns.copy()
-    unknowns[: free.start] = 0.0
-    state: SteadyState | None = None
-
-    def errors(guess: Array) -> Array:
-        nonlocal state
-        unknowns[free] = guess
-        state = households_at(economy, parameters, to_prices(unknowns), state)
-        return steady_errors(economy, state, stock_at_par)[free]
-
+    search = _Search(economy, parameters, stock_at_par, start.unknowns)
     try:
-        root = find_root(
-            errors, unknowns[free].copy(), start.jacobian, tolerance=TOLERANCE, largest_step=0.1
-        )
+        try:
+            jacobian = search.solve(search.free, start.jacobian)
+        except NotConverged:
+            search = _Search(economy, parameters, stock_at_par, start.unknowns)
+            search.bracket_rent()
+            jacobian = search.solve(search.free)
     except NotConverged as error:
         raise NotConverged(f"no steady state was found: {error}") from error
-    assert state is not None
-    if state.activity.ending[:, :, -1].sum() > _MOST_AT_TOP:
+    if search.state.activity.ending[:, :, -1].sum() > _MOST_AT_TOP:
         raise NotConverged("households save more than the grid of savings can hold")
-    return state, Start(unknowns, root.jacobian)
+    return search.state, Start(search.unknowns, jacobian)
+
+
+class _Search:
+    """Holds the latest unknowns, with the households and the market errors that they gave."""
+
+    state: SteadyState
+    errors: Array
+
+    def __init__(
+        self, economy: Economy, parameters: Parameters, stock_at_par: float | None, guess: Array
+    ) -> None:
+        self.economy, self.parameters, self.stock_at_par = economy, parameters, stock_at_par
+        self.unknowns = guess.copy()
+        self.free = [_HOUSE, _RENT, _TRANSFER]
+        if stock_at_par is None:
+            self.unknowns[_HOUSE] = 0.0
+            self.free.remove(_HOUSE)
+
+    def solve(self, markets: list[int], jacobian: Array | None = None) -> Array:
+        """Clear these markets by their own prices. Returns the Jacobian."""
+
+        def errors(guess: Array) -> Array:
+            self.unknowns[markets] = guess
+            self.state = households_at(self.economy, self.parameters, to_prices(self.unknowns))
+            self.errors = steady_errors(self.economy, self.state, self.stock_at_par)
+            return self.errors[markets]
+
+        guess = self.unknowns[markets]
+        return find_root(errors, guess, jacobian, tolerance=TOLERANCE, largest_step=0.1).jacobian
+
+    def bracket_rent(self) -> None:
+        """Slow but sure, for when nearly everybody or nobody rents and slopes say nothing."""
+        others, jacobian = [market for market in self.free if market != _RENT], None
+
+        @functools.cache  # the bracket's ends must keep their signs
+        def excess_demand(rent: float) -> float:
+            nonlocal jacobian
+            self.unknowns[_RENT] = rent
+            jacobian = self.solve(others, jacobian)
+            return float(self.errors[_RENT]) if abs(self.errors[_RENT]) > TOLERANCE else 0.0
+
+        near = self.unknowns[_RENT]
+        step = np.copysign(_BRACKET_STEP, excess_demand(near))
+        for _ in range(_MOST_BRACKET_STEPS):
+            if excess_demand(near + step) * step <= 0:
+                self.unknowns[_RENT] = brentq(excess_demand, near, near + step, disp=False)
+                return
+            near += step
+        raise NotConverged("no rent near the first guess clears the rental market")
 
 
 def steady_errors(economy: Economy, state: SteadyState, stock_at_par: float | None) -> Array:

@@ -25,7 +25,7 @@ from citysweep.model.numerics.compiling import inlined, kernel
 from citysweep.model.protocol import Array
 
 _RETIREE_TOLERANCE = 1e-10
-_MOST_RETIREE_ROUNDS = 400
+_RETIREE_STAGES = ((1.0, 120), (0.5, 240), (0.2, 600), (0.05, 2400))  # speed, rounds
 
 
 class Value(NamedTuple):
@@ -63,19 +63,29 @@ def step_back(
     return value
 
 
-def solve_stationary(economy: Economy, terms: Terms, value: Value, choices: Choices) -> None:
-    """Fill `value` and `choices` for terms that never change, from the retirees' value in it."""
-    gift = np.zeros_like(value.level)
-    for _ in range(_MOST_RETIREE_ROUNDS):
-        before = value.level[RETIREES].copy()
-        _solve_groups(economy, terms, RETIREES, GROUPS, gift, value, value, choices)
-        change = np.abs(value.level[RETIREES] - before) / (1 + np.abs(before))
-        if not change.max() > _RETIREE_TOLERANCE:
-            break
-    else:
-        raise NotConverged("the retirees' value does not settle")
+def solve_stationary(economy: Economy, terms: Terms) -> tuple[Value, Choices]:
+    """Under terms that never change."""
+    value, choices = empty_value(economy), empty_choices(economy)
+    _solve_retirees(economy, terms, value, choices)
+    no_gift = np.zeros_like(value.level)
     for first, stop in reversed(COHORTS[:-1]):
-        _solve_groups(economy, terms, first, stop, gift, value, value, choices)
+        _solve_groups(economy, terms, first, stop, no_gift, value, value, choices)
+    return value, choices
+
+
+def _solve_retirees(economy: Economy, terms: Terms, value: Value, choices: Choices) -> None:
+    """Value iteration. On the edge of a choice it can cycle, so later rounds damp it."""
+    no_gift, level, slope = np.zeros_like(value.level), value.level[RETIREES], value.slope[RETIREES]
+    for speed, rounds in _RETIREE_STAGES:
+        for _ in range(rounds):
+            last_level, last_slope = level.copy(), slope.copy()
+            _solve_groups(economy, terms, RETIREES, GROUPS, no_gift, value, value, choices)
+            change = np.abs(level - last_level) / (1 + np.abs(level))
+            if not change.max() > _RETIREE_TOLERANCE:
+                return
+            level += (1 - speed) * (last_level - level)
+            slope += (1 - speed) * (last_slope - slope)
+    raise NotConverged("the retirees' value does not settle")
 
 
 @kernel
