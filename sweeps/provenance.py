@@ -145,18 +145,26 @@ def _code_parts(thing: Any, module: str, seen: set[int]) -> Iterator[str]:
 
 def _function_parts(function: Any, module: str, seen: set[int]) -> Iterator[str]:
     code = getattr(function, "__code__", None)
-    try:
-        yield inspect.getsource(function if code or inspect.isclass(function) else type(function))
-    except (OSError, TypeError):
-        for inner in _nested(code) if code else ():
-            constants = [c for c in inner.co_consts if not isinstance(c, CodeType | frozenset)]
-            yield inner.co_code.hex() + repr(constants) + repr(inner.co_names)
+    yield _text_of(function, code)
     if code is not None:
         names = sorted({name for inner in _nested(code) for name in inner.co_names})
         used = [function.__globals__.get(name) for name in names if not name.startswith("__")]
         with suppress(ValueError):  # a cell that is still empty
             used += [cell.cell_contents for cell in function.__closure__ or ()]
         yield from _code_parts(tuple(used), module, seen)
+
+
+def _text_of(function: Any, code: CodeType | None) -> str:
+    """The source, or else the byte code. A lambda's source would be the whole of its line."""
+    if code is None or code.co_name != "<lambda>":
+        with suppress(OSError, TypeError):
+            has_source = code is not None or inspect.isclass(function)
+            return inspect.getsource(function if has_source else type(function))
+    parts = []
+    for inner in _nested(code) if code else ():
+        constants = [c for c in inner.co_consts if not isinstance(c, CodeType | frozenset)]
+        parts.append(inner.co_code.hex() + repr(constants) + repr(inner.co_names))
+    return "".join(parts)
 
 
 def _nested(code: CodeType) -> Iterator[CodeType]:

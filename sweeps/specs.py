@@ -25,6 +25,12 @@ OPAQUE = "python_object"
 
 _SECRET = re.compile(r"password|secret|credential|(api|access)_?key|token$", re.IGNORECASE)
 _HIDDEN = {OPAQUE: "secret"}
+_UNREADABLE = "\ufffd"
+_HINTS = {
+    _UNREADABLE: "save the file as UTF-8",
+    "“”‘’": "use straight quotes",
+    "\xa0": "replace its non-breaking spaces with plain ones",
+}
 _MOST_DIFFERENCES = 5
 _LONGEST_VALUE = 80
 
@@ -54,13 +60,16 @@ def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:
             f"{path} is larger than {MOST_SPEC_BYTES:,} bytes, the limit for a spec; put a long "
             'list of points in a file, as points = "file.csv"'
         )
-    with blaming(str(path)):
-        text = _decoded(content).replace("\r\n", "\n").replace("\r", "\n")
-        try:
-            return tomllib.loads(text)
-        except (ValueError, RecursionError) as error:
-            hint = "; use straight quotes" if any(quote in text for quote in "“”‘’") else ""
-            raise InputError(f"this is not valid TOML: {error}{hint}") from None
+    text = _decoded(content).replace("\r\n", "\n").replace("\r", "\n")
+    try:
+        spec = tomllib.loads(text)
+        if _UNREADABLE not in repr(spec):  # in a comment, another code page does no harm
+            return spec
+        cause = "a value is not readable"
+    except (ValueError, RecursionError) as error:
+        cause = f"this is not valid TOML: {error}"
+    hints = (hint for signs, hint in _HINTS.items() if any(sign in text for sign in signs))
+    raise InputError("; ".join([f"{path}: {cause}", *hints]))
 
 
 def _decoded(content: bytes) -> str:
@@ -71,11 +80,7 @@ def _decoded(content: bytes) -> str:
         encoding = "utf-16"
     elif b"\0" in content[:2]:
         encoding = "utf-16-le" if content[0] else "utf-16-be"
-    try:
-        return content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise InputError(f"line {line} is not UTF-8 text; save the file as UTF-8") from None
+    return content.decode(encoding, errors="replace")
 
 
 @contextmanager

@@ -151,6 +151,7 @@ SPEC = 'model = "city"  # café\n[axes]\nmandate = [0, 1]\n'
         codecs.BOM_UTF8 + SPEC.encode(),
         SPEC.replace("\n", "\r\n").encode(),
         SPEC.replace("\n", "\r").encode(),
+        SPEC.encode("cp1252"),
         SPEC.encode("utf-16"),
         SPEC.encode("utf-16-be"),
     ],
@@ -163,7 +164,7 @@ def test_specs_are_read_as_windows_saves_them(tmp_path, content):
 @pytest.mark.parametrize(
     ("content", "message"),
     [
-        ('model = "café"'.encode("cp1252"), "line 1 is not UTF-8"),
+        ('model = "café"'.encode("cp1252"), "save the file as UTF-8"),
         ("model = “city”".encode(), "straight quotes"),
         (b"a = 1\nmodel = city", "line 2"),
         (b"a = " + b"[" * 100_000, "not valid TOML"),

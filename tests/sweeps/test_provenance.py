@@ -34,6 +34,14 @@ def test_a_changed_model_is_refused_until_accepted_and_each_point_says_whose_it_
     assert [model["revision"] for model in json.loads(cube.models).values()] == [1, 2, 3]
 
 
+def test_a_lambda_is_the_same_model_on_another_line(sweep):
+    store = Store()
+    sweep(lambda a=1: 2 * a, {"a": [1]}, store)
+    assert sweep(lambda a=1: 2 * a, {"a": [1, 2]}, store).value.values.tolist() == [2, 4]
+    with pytest.raises(InputError, match="was edited"):
+        sweep(lambda a=1: 3 * a, {"a": [1, 2]}, store)
+
+
 def test_a_new_model_gets_new_baselines(sweep, tmp_path):
     source = tmp_path / "mine.py"
     text = Path(__file__).with_name("toys.py").read_text()
