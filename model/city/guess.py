@@ -56,9 +56,9 @@ def cold_unknowns(markets: Markets) -> Array:
     unknowns[WAGE] = np.log(wage)
     unknowns[PENSION] = np.log(p.payroll_tax * wage * labour / claims)
     unknowns[RENT] = np.log([_indifferent_rent(p, rent), rent])
-    turnover = 1.0 if p.requalify else 1 - p.rc_stay_probability
+    turnover = 1.0 if p.requalify else 1 - 0.95 * p.rc_stay_probability
     renting = 1 / (1 - 0.7 * np.minimum(markets.mandated, 1))
-    unknowns[ODDS] = np.log(np.array([0.165, 0.62]) * turnover * renting * 0.4 / p.rc_income_cap)
+    unknowns[ODDS] = np.log(np.array([0.142, 0.53]) * turnover * renting * 0.4 / p.rc_income_cap)
     unknowns[DIVIDEND] = np.log(profits)
     unknowns[BEQUESTS] = bequest_unknowns(bequests)
     return unknowns

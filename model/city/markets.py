@@ -165,7 +165,7 @@ class Markets:
         p = self.p
         revenue, credit = self.builders_price(prices, house_price, totals)
         builders, building = construction(
-            revenue / prices.wage, last_stock, self.land, p.building_returns
+            revenue / prices.wage, last_stock, self.land, self.depreciation, p.building_returns
         )
         workers = (p.goods_returns / prices.wage) ** (1 / (1 - p.goods_returns))
         labour = workers + builders.sum()
@@ -205,6 +205,9 @@ class Markets:
         filled = prices.unfilled * np.maximum(totals.rc_space, _NOBODY**3)
         mandated = prices.rc_share / np.maximum(1 - prices.rc_share, _NOBODY) * let_freely
         np.divide(filled, mandated, out=ratios[ODDS], where=active[ODDS])
+        # If nobody qualifies, more offers fill nothing. This is below 2e-8 at any real odds, and
+        # gives that economy a root as well.
+        ratios[ODDS] += (prices.unfilled * prices.lottery_odds / 20) ** 6
         if active[DIVIDEND]:
             ratios[DIVIDEND] = prices.dividend / (self.p.local_profit_share * made.profits)
         if self.commitments is not None and active[TAX_LEVEL]:
@@ -262,11 +265,14 @@ def bequest_unknowns(bequests: Array) -> Array:
 
 
 def construction(
-    price_to_wage: Array, last_stock: Array, land: Array, returns: float
+    price_to_wage: Array, last_stock: Array, land: Array, depreciation: Array, returns: float
 ) -> tuple[Array, Array]:
     """The labour that builders hire and the floor space that they add: equations (7) and (8)."""
     room = np.maximum(1 - last_stock / land, 0)
-    builders = (room * price_to_wage * returns) ** (1 / (1 - returns))
+    wanted = (room * price_to_wage * returns) ** (1 / (1 - returns))
+    # After a large upzoning, one period's building would carry the stock past the new limit.
+    allowed = np.maximum(land - (1 - depreciation) * last_stock, 0)
+    builders = np.minimum(wanted, (allowed / np.maximum(room, _NOBODY)) ** (1 / returns))
     return builders, room * builders**returns
 
 

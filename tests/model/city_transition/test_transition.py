@@ -5,6 +5,7 @@ import pytest
 
 import citysweep
 from citysweep.model.city.economy import CORE, PERIPHERY
+from citysweep.model.city.markets import construction
 from citysweep.model.city_transition import city_transition, outputs, solve_transition
 from citysweep.model.settings import point_values, preset_values
 
@@ -115,3 +116,10 @@ def test_a_balanced_budget_balances_in_every_period():
 def test_a_horizon_that_is_too_short_is_a_failure():
     with pytest.raises(citysweep.NotConverged, match="raise horizon"):
         transition(upzoning=1.5, horizon=4)
+
+
+def test_builders_stop_at_the_zoning_limit():
+    land, stock, depreciation = np.array([[0.06, 2.11], [0.0445, 0.56], [0.058, 0.096]])
+    builders, built = construction(np.array([1.9, 0.5]), stock, land, depreciation, 0.66)
+    assert built[CORE] + 0.942 * stock[CORE] == pytest.approx(land[CORE])
+    assert builders[PERIPHERY] == pytest.approx(((1 - 0.56 / 2.11) * 0.5 * 0.66) ** (1 / 0.34))
