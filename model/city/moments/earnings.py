@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from citysweep.model.city.moments.census import ratio, total
+from citysweep.model.city.moments.changes import change_of
 from citysweep.model.city.moments.groups import group
 from citysweep.model.city.moments.survey import Survey
 from citysweep.model.numerics.statistics import gini
@@ -52,5 +53,5 @@ def inequality(survey: Survey) -> dict[str, Any]:
 def persistence(survey: Survey) -> dict[str, Any]:
     # Where hours have no minimum, those who do not work count as earning a hundredth of the mean.
     logs = np.log(np.maximum(survey.census.earnings, survey.mean_earnings / 100))
-    change = survey.across_periods(logs, survey.found.economy.types[0].working_ages)
+    change = change_of(survey, logs, survey.found.economy.types[0].working_ages)
     return {"income_persistence": change.autocorrelation, "earnings_volatility": change.volatility}

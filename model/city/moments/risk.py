@@ -6,6 +6,7 @@ import numpy as np
 
 from citysweep.model.city.economy import CORE, HOMES, LUXURY, PERIPHERY, Tastes
 from citysweep.model.city.moments.census import ZONE, Census, ratio
+from citysweep.model.city.moments.changes import change_of
 from citysweep.model.city.moments.groups import group
 from citysweep.model.city.moments.survey import YEARS_PER_PERIOD, Survey
 from citysweep.model.city.plans import SUBSISTENCE
@@ -23,12 +24,12 @@ _GROWTH = "Standard deviation of growth in the marginal utility of"
     housing_utility_volatility=Output(f"{_GROWTH} housing", units="logs"),
 )
 def volatility(survey: Survey) -> dict[str, Any]:
-    """Over a period, pooled over all who live through it."""
+    """Both would be zero if markets were complete."""
     ages = survey.found.economy.shape[1]
     goods, housing = _log_marginal_utilities(survey.census)
     return {
-        "goods_utility_volatility": survey.across_periods(goods, ages).volatility,
-        "housing_utility_volatility": survey.across_periods(housing, ages).volatility,
+        "goods_utility_volatility": change_of(survey, goods, ages).volatility,
+        "housing_utility_volatility": change_of(survey, housing, ages).volatility,
     }
 
 

@@ -4,10 +4,8 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.moments.census import Census, total
+from citysweep.model.city.moments.census import Census
 from citysweep.model.city.moments.flows import Flows
 from citysweep.model.city.moments.ranks import Ladder, quantile_weights
 from citysweep.model.protocol import Array, Solved
@@ -103,38 +101,3 @@ class Survey:
             "income_quartile": self.by_income_quartile(self.incomes.histogram(amount)),
             "wealth_quartile": (self.wealth_quartiles * by_wealth).sum(axis=-1),
         }
-
-    def across_periods(self, quantity: Array, ages: int) -> "Change":
-        """How a quantity by plan moves from one period to the next, within the first `ages`."""
-        mass = self.census.mass
-        survival = self.found.economy.types[0].survival[: ages - 1, None, None, None, None]
-        # Flows take no negative mass, and a shift changes no covariance.
-        level = quantity - quantity.min()
-        weighted = mass * level
-        first, second = np.s_[:, : ages - 1], np.s_[:, 1:ages]
-        pairs, surviving = mass[second].sum(), weighted[first] * survival
-        mean_before, mean_after = surviving.sum() / pairs, weighted[second].sum() / pairs
-        product = total(self.flows.follow(weighted)[second], level[second])
-        return Change(
-            variance_before=total(surviving, level[first]) / pairs - mean_before**2,
-            variance_after=total(weighted[second], level[second]) / pairs - mean_after**2,
-            covariance=product / pairs - mean_before * mean_after,
-        )
-
-
-class Change(NamedTuple):
-    """Second moments of a quantity in two periods running, among those who live through both."""
-
-    variance_before: float
-    variance_after: float
-    covariance: float
-
-    @property
-    def autocorrelation(self) -> float:
-        return float(self.covariance / np.sqrt(self.variance_before * self.variance_after))
-
-    @property
-    def volatility(self) -> float:
-        """The standard deviation of the change."""
-        variance = self.variance_before + self.variance_after - 2 * self.covariance
-        return float(np.sqrt(max(variance, 0.0)))

@@ -83,6 +83,7 @@ def simulate(found, seed=0):
     panel = SimpleNamespace(**{name: np.array([r[name] for r in records]) for name in records[0]})
     alive = np.cumprod([1, *cohorts.survival[:-1]])
     panel.weight = np.tile(alive[:, None] / alive.sum() / size, size)
+    panel.patient = patience == 0
     panel.wealth = points[panel.point]
     panel.income_rank = ranks(rng, panel.income, panel.weight)
     panel.wealth_rank = ranks(rng, panel.wealth, panel.weight)
@@ -104,8 +105,12 @@ def mean(values, weight, among=True):
     return np.sum(values * weight * among) / np.sum(weight * among)
 
 
-def spread(values, weight):
-    return np.sqrt(mean(values**2, weight) - mean(values, weight) ** 2)
+def spread(changes, panel):
+    """The standard deviation within an age and patience."""
+    variance = 0
+    for members in (panel.patient, ~panel.patient):
+        variance += members.mean() * changes[:, members].var(axis=1)
+    return np.sqrt(np.average(variance, weights=panel.weight[1 : len(changes) + 1, 0]))
 
 
 @pytest.fixture(
@@ -176,7 +181,7 @@ def test_volatility_of_marginal_utility(case):
     level = utility(panel.goods, panel.size)
     for name, (more_goods, more_size) in {"goods": (1e-6, 0), "housing": (0, 1e-6)}.items():
         marginal = utility(panel.goods + more_goods, panel.size + more_size) - level
-        simulated = spread(np.diff(np.log(marginal), axis=0), panel.weight[1:])
+        simulated = spread(np.diff(np.log(marginal), axis=0), panel)
         assert outputs[f"{name}_utility_volatility"] == approx(simulated, rel=0.01)
 
 
@@ -194,7 +199,7 @@ def test_earnings(case):
     covariance = np.cov(before.ravel(), after.ravel(), aweights=weight[1:].ravel())
     persistence = covariance[0, 1] / np.sqrt(covariance[0, 0] * covariance[1, 1])
     assert outputs["income_persistence"] == approx(persistence, abs=0.003)
-    assert outputs["earnings_volatility"] == approx(spread(after - before, weight[1:]), rel=0.01)
+    assert outputs["earnings_volatility"] == approx(spread(after - before, panel), rel=0.01)
     relative = earnings / mean(earnings, weight)
     blur = np.exp(np.random.default_rng(1).uniform(-0.05, 0.05, earnings.shape))
     group = np.searchsorted([41_000, 82_000, 164_000], 124_091 * relative * blur)
