@@ -17,6 +17,7 @@ _SECANTS = 3
 _SECANT_RIDGE = 0.02
 # While an exact fit is sought, a Jacobian must pay for itself with this share of the loss.
 _WORTHWHILE = 0.05
+_ROUNDS_TO_CATCH_UP = 4
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,8 +29,11 @@ class Rest:
     slopes: Slopes | None = None
 
 
-def descend(study: Study, start: Trial) -> Rest:
-    """Go down from `start` until every target is met, the loss converges, or progress stalls."""
+def descend(study: Study, start: Trial, record: float = np.inf) -> Rest:
+    """Go down from `start` until every target is met, the loss converges, or progress stalls.
+
+    A descent that is falling too slowly to beat the `record` of an earlier one is given up.
+    """
     problem = study.problem
     walk = _Walk(study, start)
     two_sided = False
@@ -43,6 +47,8 @@ def descend(study: Study, start: Trial) -> Rest:
             slow_rounds = slow_rounds + 1 if gain < _WORTHWHILE else 0
             if slow_rounds >= 2 or gain == 0:
                 break
+        elif walk.at.loss - _ROUNDS_TO_CATCH_UP * gain * slopes.centre.loss > record:
+            break
         elif two_sided and stayed and (walk.is_settled or gain < problem.tolerance**2):
             blocked = walk.is_blocked or any(not probes for probes in slopes.probes)
             return Rest(walk.at, not blocked, slopes)

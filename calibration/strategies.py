@@ -47,7 +47,7 @@ def search_by_gauss_newton(study: Study, start: Trial, seed: int) -> Iterator[Re
             if best is not None and best.converged and _is_lowest(study, best):
                 return
             continue
-        rest = descend(study, origin)
+        rest = descend(study, origin, best.trial.loss if best and best.converged else np.inf)
         has_fit = problem.is_fit(rest.trial)
         if has_fit or best is None or problem.improves(rest.trial.loss, best.trial.loss):
             best = rest = _with_slopes(study, rest)
