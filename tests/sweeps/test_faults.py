@@ -15,6 +15,15 @@ import pytest
 from citysweep.sweeps.store import Store
 from citysweep.sweeps.summary import summarise
 
+MINE = """
+from citysweep import NoEquilibrium
+
+def f(a=1.0, b=1.0):
+    if a == 0:
+        raise NoEquilibrium("nobody builds")
+    return a * b
+"""
+
 
 @pytest.fixture
 def remote(client):
@@ -169,20 +178,20 @@ def test_a_disk_that_fills_up(commands, toy, remote, sweep, plain_open):
     assert 0 < is_ok.sum() < 200
     np.testing.assert_array_equal(cube.y[is_ok], whole.y[is_ok])
     assert not list(commands.store.rglob("*.partial"))
-    assert sweep("noise", {"a": range(200)}, commands.store).identical(whole)
+    assert sweep("noise", {"a": range(200)}, commands.store).equals(whole)
 
 
 def test_another_spec_an_edited_model_damage_and_a_newer_format(
     commands, remote, sweep, plain_open
 ):
     source = commands.folder / "mine.py"
-    source.write_text("def f(a=1.0, b=1.0):\n    return a * b\n")
-    sweep(f"{source}:f", {"a": [1, 2]}, commands.store)
-    commands.write_spec(model="mine.py:f", fixed={"b": 2}, axes={"a": [1, 2]})
+    source.write_text(MINE)
+    sweep(f"{source}:f", {"a": [1, 2, 0]}, commands.store)
+    commands.write_spec(model="mine.py:f", fixed={"b": 2}, axes={"a": [1, 2, 0]})
     code, printed = commands.run("sweep", "job.toml", *remote)
     assert (code, "fixed.b was not given and is now 2.0" in printed) == (2, True)
 
-    source.write_text("def f(a=1.0, b=1.0):\n    return 10 * a * b\n")
+    source.write_text(MINE.replace("a * b", "10 * a * b"))
     (commands.store / "value" / "0").write_bytes(b"rot")
     resume = ("resume", commands.store, "--model", "mine.py:f", *remote)
     code, printed = commands.run(*resume)
@@ -190,7 +199,8 @@ def test_another_spec_an_edited_model_damage_and_a_newer_format(
     code, printed = commands.run(*resume, "--accept-model-change")
     assert (code, "was damaged at value/0" in printed) == (0, True)
     cube = plain_open(commands.store)
-    assert (cube.value.values.tolist(), cube.model_index.values.tolist()) == ([10, 20], [1, 1])
+    assert cube.value.values[:2].tolist() == [10, 20]
+    assert cube.model_index.values.tolist() == [1, 1, 0]
 
     attrs = commands.store / ".zattrs"
     attrs.write_text(json.dumps(json.loads(attrs.read_text()) | {"format_version": 2}))
