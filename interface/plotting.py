@@ -14,8 +14,8 @@ from citysweep.figures.fit import progress_page, sensitivity_page
 from citysweep.files import File, checked_file, replacing
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.presentation.defaults import default_picture
-from citysweep.presentation.frames import frames_of
 from citysweep.presentation.loading import is_calibration, presentation_of, selection
+from citysweep.presentation.pictures import frames_of
 from citysweep.presentation.schema import Picture, Presentation
 from citysweep.stores import dataset_of
 from citysweep.sweeps.folders import Location

@@ -10,9 +10,9 @@ from citysweep.cluster.batches import Status
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.moments import parse_moment
 from citysweep.model.protocol import Model
-from citysweep.presentation.frames import frames_of
 from citysweep.presentation.labels import position
 from citysweep.presentation.measuring import axes_of, check_dims, outputs_of, own_dims
+from citysweep.presentation.pictures import frames_of
 from citysweep.presentation.schema import Presentation, Printed
 from citysweep.sweeps.cubes import design_labels
 from citysweep.sweeps.specs import blaming
