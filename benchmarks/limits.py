@@ -4,6 +4,7 @@
 
 A stand-in answers at once with a real equilibrium's outputs and warm start. The CPU time that a
 scheduler and the writer spend on it is set against the time that `city` takes to fill a task.
+The limits are worked out from two workers' costs; no large cluster is run.
 """
 
 import argparse
@@ -23,7 +24,7 @@ from harness import figure, print_table, spread
 import citysweep
 from citysweep.cluster.batches import Batch, Status
 from citysweep.cluster.connecting import connected
-from citysweep.cluster.running import Runner
+from citysweep.cluster.running import Runner, longest_task_seconds
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.evaluation import evaluate_alone
 from citysweep.model.loading import load_model
@@ -31,7 +32,7 @@ from citysweep.model.protocol import Context, Solution, Solved, declare
 from citysweep.model.settings import preset_values
 from citysweep.studies import find_spec
 from citysweep.sweeps.chains import _LONGEST as CHAIN_LENGTH
-from citysweep.sweeps.running import _PIECE_SECONDS as LONGEST_TASK_SECONDS
+from citysweep.sweeps.running import _PIECE_SECONDS
 from citysweep.sweeps.specs import read_spec
 
 LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
@@ -121,9 +122,9 @@ def limits(scheduler, client, folder, outputs, tasks, rounds):
             cpu_seconds(processes, lambda: send_tasks(client, model, solved, tasks)) / tasks
         )
         per_point.append(cpu_seconds(processes, sweep) / points)
-    # The stand-in's sweep has a task for each chain. A chain of `city` is cut into more.
+    # The stand-in's sweep has a task for each chain. On 500 workers, a slow chain is cut into more.
     chain_seconds = CHAIN_LENGTH * point_seconds
-    further_tasks = np.ceil(chain_seconds / LONGEST_TASK_SECONDS) - 1
+    further_tasks = np.ceil(chain_seconds / longest_task_seconds(_PIECE_SECONDS, 500)) - 1
     per_chain = CHAIN_LENGTH * np.array(per_point) + further_tasks * np.array(per_task)
     return [
         [

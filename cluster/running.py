@@ -35,6 +35,15 @@ _LARGEST_MODEL_IN_TASK = 100_000
 _FEWEST_BATCHES_A_THREAD = 3
 _MOST_BATCHES_A_THREAD = 64
 _MOST_TASK_ERRORS = 5
+_TASKS_A_SECOND = 100
+_LONGEST_PIECE_SECONDS = 10.0
+
+
+def longest_task_seconds(piece_seconds: float | None, threads: int) -> float:
+    """On hundreds of workers pieces lengthen, or their tasks would swamp the scheduler."""
+    if piece_seconds is None:
+        return math.inf
+    return max(piece_seconds, min(threads / _TASKS_A_SECOND, _LONGEST_PIECE_SECONDS))
 
 
 def _loop_of(client: Any) -> asyncio.AbstractEventLoop:
@@ -204,7 +213,7 @@ class Runner:
             batch = cloudpickle.dumps(job.rest)
         except Exception as error:
             raise InputError(f"a parameter's value cannot be sent to workers: {error}") from error
-        stop_after = math.inf if self._piece_seconds is None else self._piece_seconds
+        stop_after = longest_task_seconds(self._piece_seconds, self.threads)
         try:
             arguments = (self._model_key, self._model_argument(), batch, self._timeout, stop_after)
             future = self._submit("solve", self._task, *arguments, priority=job.priority)
