@@ -49,7 +49,7 @@ def search_by_gauss_newton(study: Study, start: Trial, seed: int) -> Iterator[Re
             continue
         rest = descend(study, origin, best.trial.loss if best and best.converged else np.inf)
         has_fit = problem.is_fit(rest.trial)
-        if has_fit or best is None or problem.improves(rest.trial.loss, best.trial.loss):
+        if has_fit or best is None or _supersedes(problem, rest, best):
             best = rest = _with_slopes(study, rest)
         if rest.slopes is not None:
             yield rest
@@ -139,6 +139,12 @@ def _with_slopes(study: Study, rest: Rest) -> Rest:
         return rest
     slopes = measure_slopes(study, rest.trial, "inference", two_sided=True)
     return Rest(rest.trial, rest.converged, slopes)
+
+
+def _supersedes(problem: Problem, rest: Rest, best: Rest) -> bool:
+    if rest.converged and not best.converged:
+        return not problem.improves(best.trial.loss, rest.trial.loss)
+    return problem.improves(rest.trial.loss, best.trial.loss)
 
 
 def _is_lowest(study: Study, rest: Rest) -> bool:

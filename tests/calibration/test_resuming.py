@@ -4,6 +4,7 @@ import itertools
 import json
 import shutil
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import optuna
@@ -215,3 +216,17 @@ def test_a_sampler_of_ones_own_keeps_the_stored_trials(calibrate, model, log, tm
     assert len(solved(log)) == 11
     with pytest.raises(InputError, match="your own optuna sampler"):
         plan_resume(Store(store), model)
+
+
+def test_a_store_of_format_1_still_opens_and_resumes(client, tmp_path):
+    """The archive was written by the first release. Never write it again."""
+    shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
+    store = Store(tmp_path / "fit.zarr")
+    before = store.dataset()
+    assert before.estimate.values == pytest.approx([1.59220559, 0.7657217])
+    calibration = plan_resume(store, f"{tmp_path}/town.py:town")
+    run_calibration(replace(calibration, trials=100), store, cluster=client)
+    fit = store.dataset()
+    xr.testing.assert_equal(fit.simulated[:5], before.simulated)
+    assert fit.attrs["outcome"] == "fit"
+    assert fit.loss.min() < before.loss.min() / 5
