@@ -27,6 +27,7 @@ REVENUE, WIDTH = UNKNOWNS, UNKNOWNS + 1
 # G is measured in this share of the value of the stock.
 _REVENUE_UNIT = 0.1
 _BUMP = 2e-3
+_MOST_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -129,7 +130,7 @@ class Paths:
                 jacobian=self.jacobian,
                 jacobian_at=self._new_jacobian,
                 longest_step=0.5,
-                most_steps=50,
+                most_steps=_MOST_STEPS,
             )
         self.jacobian = solved.jacobian
         self.residual = max(self.residual, float(np.abs(solved.errors).max()))
