@@ -36,14 +36,15 @@ from citysweep.model.protocol import Solution, declare
 @declare(context=True, welfare=lambda now, before, _: now["mark"] - before["mark"])
 def toy(context, taste=1.0, tax: Annotated[float, Parameter(policy=True)] = 0.0):
     if pathlib.Path(__file__).with_name("slow").exists():  # so that there is time for the kills
-        time.sleep(0.02)
+        time.sleep(0.03)
     if (taste + tax) % 17 == 16:
         raise NoEquilibrium("nobody builds")
     marks = [n.state[0] * (k + 2) + n.parameters["tax"] for k, n in enumerate(context.neighbours)]
     mark = math.sin(taste + tax + sum(marks))
     return Solution({"mark": mark, "path": mark * np.arange(5)}, np.array([mark]))
 """
-ROWS_PER_KILL = 5
+OUTPUTS = ("mark", "path", "welfare")
+ROWS_PER_KILL = 1
 PATIENCE_SECONDS = 600
 
 
@@ -107,50 +108,73 @@ def check_whole(store: Path, unbroken: xr.Dataset, done_before: int) -> int:
         return 0
     cube = read(store)
     is_ok, done = cube.status.values == 1, int((cube.status != 0).sum())
-    for name in ("mark", "path", "welfare") if is_ok.any() else ():
+    for name in OUTPUTS if is_ok.any() else ():
         np.testing.assert_array_equal(cube[name].values[is_ok], unbroken[name].values[is_ok])
     if done < done_before:
         sys.exit(f"the store had {done_before} points, and now has {done}")
     return done
 
 
-def soak(folder: Path, scheduler: str, kills: int, seed: int) -> None:
-    chance, store, rows = random.Random(seed), folder / "broken.zarr", ROWS_PER_KILL * (kills + 2)
-    (folder / "toy.py").write_text(MODEL)
-    run_to_end(start(folder, "unbroken.zarr", rows, scheduler))
-    unbroken, done = read(folder / "unbroken.zarr"), 0
+def await_progress(client: BaseProcess, store: Path, points: float) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while client.is_alive() and (
+        not store.exists() or np.count_nonzero(Store(store).read("status")) < points
+    ):
+        if time.monotonic() > deadline:
+            sys.exit("the sweep makes no progress")
+        time.sleep(0.2)
+
+
+def check_identical(store: Path, unbroken: xr.Dataset) -> None:
+    cube = read(store)
+    xr.testing.assert_identical(cube, unbroken)
+    if any(cube[n].values.tobytes() != unbroken[n].values.tobytes() for n in OUTPUTS):
+        sys.exit("the cubes differ in their bits")
+
+
+def broken_run(
+    store: Path, scheduler: str, unbroken: xr.Dataset, kills: int, chance: random.Random
+) -> Counter[str]:
+    """The kills are spread over the sweep. If it ends before the last, there are fewer."""
+    job = (store.parent, store.name, unbroken.sizes["taste"], scheduler)
     killed: Counter[str] = Counter()
-    (folder / "slow").touch()
-    client = start(folder, store.name, rows, scheduler)
+    client, done = start(*job), 0
     try:
-        while killed.total() < kills:
-            victim = chance.choice(["client", "client", "worker"])
+        for share in sorted(chance.uniform(-0.1, 0.8) for _ in range(kills)):
+            victim, place = chance.choice(["client", "client", "worker"]), chance.random()
+            await_progress(client, store, share * unbroken.status.size)
             await_moment(client, store, chance)
             if not client.is_alive():
-                run_to_end(client)
-                sys.exit(f"the sweep ended after only {killed.total()} kills")
-            if victim == "client":
+                break
+            if victim == "worker" and (workers := local_workers()):
+                workers[int(place * len(workers))].kill()  # the cluster replaces it
+            else:
+                victim = "client"
                 client.kill()
                 client.join()
                 done = check_whole(store, unbroken, done)
-                client = start(folder, store.name, rows, scheduler)
-            elif workers := local_workers():
-                workers[int(chance.random() * len(workers))].kill()  # the cluster replaces it
-            else:
-                continue
+                client = start(*job)
             killed[victim] += 1
             print(f"kill {killed.total()}: {victim}; {done} points stored", file=sys.stderr)
-        (folder / "slow").unlink()
         run_to_end(client)
     finally:
         client.kill()
-    cube = read(store)
-    xr.testing.assert_identical(cube, unbroken)
-    if any(cube[n].values.tobytes() != unbroken[n].values.tobytes() for n in ("mark", "welfare")):
-        sys.exit("the cubes differ in their bits")
+    check_identical(store, unbroken)
+    return killed
+
+
+def soak(folder: Path, scheduler: str, kills: int, seed: int) -> None:
+    (folder / "toy.py").write_text(MODEL)
+    run_to_end(start(folder, "unbroken.zarr", ROWS_PER_KILL * kills + 8, scheduler))
+    unbroken, chance = read(folder / "unbroken.zarr"), random.Random(seed)
+    killed: Counter[str] = Counter()
+    (folder / "slow").touch()
+    while left := kills - killed.total():
+        store = Path(tempfile.mkdtemp(dir=folder)).with_suffix(".zarr")
+        killed += broken_run(store, scheduler, unbroken, left, chance)
     print(
         f"After {killed['client']} kills of the client and {killed['worker']} of workers, all "
-        f"{cube.status.size:,} points are identical to an unbroken run's, bit for bit."
+        f"{unbroken.status.size:,} points are identical to an unbroken run's, bit for bit."
     )
 
 
