@@ -73,7 +73,7 @@ class Parameters:
     house_size_range: Annotated[
         float,
         Parameter("Largest house over the smallest, to the nearest size", at_least=1.5, at_most=50),
-    ] = 2.75
+    ] = 2.5
 
     # From the source's Appendix A
     supply_elasticity: Annotated[
