@@ -61,7 +61,8 @@ class Regimes:
             raised = self.response.regime_gap("revenue") / (
                 steady.house_price @ steady.housing_stock
             )
-            return np.append(regime.price_gap - gap, raised)[active]
+            misses: Array = np.append(regime.price_gap - gap, raised)[active]
+            return misses
 
         if not active.any():
             self._respond(OpenMarkets.of(p, high))

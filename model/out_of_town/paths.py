@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from citysweep.model.city import guess
 from citysweep.model.city.economy import Choices
@@ -185,7 +186,7 @@ def _revenue(stage: Stage, period: Period) -> float:
     return stage.markets.revenue(period.house_price, period.totals, period.housing_stock)
 
 
-def _shifted_along(slopes: Array, active: Array) -> Array:
+def _shifted_along(slopes: Array, active: NDArray[np.bool_]) -> Array:
     """The Jacobian in which every period's unknowns act as the middle period's do."""
     periods = len(slopes)
     padded = np.pad(slopes[:, active][:, :, active], ((periods, periods), (0, 0), (0, 0)))

@@ -1,6 +1,7 @@
 """This paper's households and rules, in the city's terms."""
 
 from dataclasses import asdict
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from citysweep.model.protocol import Array
 _FIRST_AGE_OF_DEATH = 44
 _NEW_YORK = data.presets("city")["new-york-printed"]
 # Cobb-Douglas utility, no income tax, no least hours or size, and a new lottery every period.
-_SIMPLER = {
+_SIMPLER: dict[str, Any] = {
     "housing_curvature": 0.0,
     "tax_level": 1.0,
     "tax_progressivity": 0.0,
@@ -29,7 +30,7 @@ _SIMPLER = {
 def as_city(p: Parameters) -> CityParameters:
     """Parameters of the same name mean the same. The city's further policies stay off."""
     shared = {name: v for name, v in asdict(p).items() if name in CityParameters.__annotations__}
-    renamed = {
+    renamed: dict[str, Any] = {
         "depreciation_core": p.depreciation,
         "depreciation_periphery": p.depreciation,
         "property_tax_core": p.property_tax,

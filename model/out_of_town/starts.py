@@ -51,7 +51,7 @@ class Guesses:
         shifts, unknowns, price_gap, usual_price, tax_cut = moved[:5]
         *_, nearest_usual_price, _, steady_slopes, slopes = np.split(states[0], ends)
         nearest = alike[0].parameters
-        same_anchor = values | ANCHOR == {**nearest, **ANCHOR}
+        same_anchor = {**values, **ANCHOR} == {**nearest, **ANCHOR}
         anchored = same_anchor and nearest["demand_elasticity"] > 0
         return cls(
             shifts.reshape(4, p.horizon, WIDTH),
