@@ -58,6 +58,8 @@ def filled(page: Path, runs: Runs | None = None) -> str:
 
     def fresh(block: re.Match[str]) -> str:
         kind, *words = block[2].split()
+        if block[0].count("<!-- generated:") > 1:
+            raise InputError(f"{page.name}: the block `{block[2]}` has no end")
         if kind not in FROM_CODE + FROM_RUNS:
             raise unknown_name("block", kind, FROM_CODE + FROM_RUNS, f"in {page.name}")
         if kind in FROM_CODE:

@@ -46,6 +46,8 @@ def compose(picture: Picture, frames: Sequence[Frame], title: str) -> Page:
 
 def _panel_size(frames: Sequence[Frame], columns: int | None) -> tuple[float, float]:
     width, height = (7.0, 4.3) if len(frames) == 1 or columns == 1 else (4.2, 3.2)
+    if len({id(frame.panel) for frame in frames if isinstance(frame, Surface)}) > 1:
+        width, height = max(width, 5.0), max(height, 3.6)  # each has its own colour bar
     flat = [frame for frame in frames if isinstance(frame, Curves) and lies_flat(frame)]
     for frame in flat:
         bars = len(frame.curves[0].x) * (0.16 + 0.1 * len(frame.curves))
@@ -75,7 +77,7 @@ def _dress(axes: Axes, frame: Frame, size: tuple[float, float]) -> None:
             axes.set(**{f"{name}lim": limits})
     if flat:
         axes.set_ylim(len(frame.x.ticks or []) - 0.4, -0.6)
-    name_axes(axes, size, frame.title, names["x"], names["y"])
+    name_axes(axes, (size[0] - 1.4 * flat, size[1]), frame.title, names["x"], names["y"])
 
 
 def _share_facets_scale(panels: Sequence[Axes], frames: Sequence[Frame]) -> None:

@@ -27,6 +27,7 @@ from citysweep.presentation.schema import (
 from citysweep.wording import with_units
 
 _MOST_PANELS = 48
+_LONGEST_DESCRIPTION = 48
 
 
 @dataclass(frozen=True)
@@ -142,6 +143,8 @@ def dimension_axis(
 ) -> Axis:
     side, coordinate = side or panel.x, measured.value[dim]
     text = description_of(coordinate)
+    if len(text) > _LONGEST_DESCRIPTION:
+        text = dim
     if text == dim and dim.isalpha():
         text = dim.capitalize() if len(dim) > 2 else dim
     label = with_units(

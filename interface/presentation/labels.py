@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Hashable, Mapping
+from contextlib import suppress
 from typing import Any
 
 import xarray as xr
@@ -13,12 +14,18 @@ Cube = xr.Dataset | xr.DataArray
 DisplayNames = Mapping[str, Mapping[str, str]]
 
 
+def _coordinate(cube: Cube, dim: Hashable) -> xr.Variable:
+    variables = cube.coords.variables  # far quicker than `cube[dim]`, which builds an array
+    found: xr.Variable = variables[dim] if dim in variables else cube[dim].variable
+    return found
+
+
 def labels_of(cube: Cube, dim: Hashable) -> list[Any]:
-    return list(cube[dim].values.reshape(-1).tolist())
+    return list(_coordinate(cube, dim).values.reshape(-1).tolist())
 
 
 def is_numeric(cube: Cube, dim: Hashable) -> bool:
-    return cube[dim].dtype.kind in "iuf"
+    return _coordinate(cube, dim).dtype.kind in "iuf"
 
 
 def find(cube: Cube, dim: Hashable, wanted: Any) -> int | None:
@@ -41,14 +48,24 @@ def position(cube: Cube, dim: Hashable, wanted: Any) -> int:
     return found
 
 
+def _given_name(dim: Hashable, label: Any, names: DisplayNames) -> str | None:
+    """TOML's keys are text, so the label 0.0 may be keyed as `0` or `"0.0"`."""
+    for key, name in names.get(str(dim), {}).items():
+        with suppress(ValueError):
+            if key == spelt(label) or (type(label) in (int, float) and float(key) == label):
+                return name
+    return None
+
+
 def shown(dim: Hashable, label: Any, names: DisplayNames) -> str:
     """A label under its dimension's name, as on an axis."""
-    return names.get(str(dim), {}).get(spelt(label), spelt(label))
+    given = _given_name(dim, label, names)
+    return spelt(label) if given is None else given
 
 
 def named(dim: Hashable, label: Any, names: DisplayNames) -> str:
     """A label that stands alone, as in a legend: a bare number would say nothing."""
-    if isinstance(label, str) or spelt(label) in names.get(str(dim), {}):
+    if isinstance(label, str) or _given_name(dim, label, names) is not None:
         return shown(dim, label, names)
     return f"{dim} = {spelt(label)}"
 

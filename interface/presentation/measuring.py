@@ -67,7 +67,7 @@ class Measured:
 
 
 def axes_of(cube: xr.Dataset) -> list[str]:
-    return [str(dim) for dim in cube["status"].dims] if "status" in cube else []
+    return [str(dim) for dim in cube.variables["status"].dims] if "status" in cube else []
 
 
 def outputs_of(cube: xr.Dataset) -> list[str]:
@@ -75,7 +75,7 @@ def outputs_of(cube: xr.Dataset) -> list[str]:
 
 
 def own_dims(cube: xr.Dataset, output: str) -> list[str]:
-    return [str(dim) for dim in cube[output].dims if dim not in axes_of(cube)]
+    return [str(dim) for dim in cube.variables[output].dims if dim not in axes_of(cube)]
 
 
 def spread_over(array: xr.DataArray, sizes: Mapping[Any, int]) -> NDArray[Any]:

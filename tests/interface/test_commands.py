@@ -137,3 +137,15 @@ def test_a_copy_of_each_built_in_study_passes_every_check(command, study):
     assert spec.spec["title"] and spec.spec["description"]
     assert not Work(spec).store.exists()
     assert "left alone" in command("new", study).err
+
+
+def test_status_gives_a_finished_calibrations_outcome(command, fit_store):
+    assert "The search converged" in command("status", fit_store).out
+
+
+def test_a_model_that_always_fails_stops_early_with_its_traceback(command, on_cluster):
+    write("broken.py", "def f(x=0.0):\n    return 1 / 0\n")
+    write("broken.toml", 'model = "broken.py:f"\n[axes]\nx = { start = 0, stop = 1, num = 500 }')
+    ran = command("sweep", "broken.toml", *on_cluster)
+    assert ran.code == 1
+    assert "return 1 / 0" in ran.err and "--retry-failed" in ran.err

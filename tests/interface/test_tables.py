@@ -71,11 +71,12 @@ def test_a_baseline_along_an_outputs_own_dimension(declaring, change, expected):
 def test_free_dimensions_run_down_and_columns_can_be_selections(declaring):
     cube = declaring("""[[table]]
         rows = ["stock"]
+        labels = { land = { "2.0" = "Ample" } }
         select = { preset = "small", year = { start = 2030 }, land = [2, 1] }
         columns = [{ label = "None", select = { cap = 0 } }, { select = { cap = 3 } }]""")
     assert cells(citysweep.report(cube)) == [
         ["land", "year", "None", "cap = 3"],
-        ["2", "2030", "2", "20"],
+        ["Ample", "2030", "2", "20"],
         ["", "2040", "2", "26"],
         ["1", "2030", "1", "10"],
         ["", "2040", "1", "13"],
