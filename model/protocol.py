@@ -21,7 +21,7 @@ RESERVED_NAMES = frozenset({"status", "message", "preset", "policy", "point"})
 
 @dataclass(frozen=True)
 class Output:
-    """Describes one output. `compared` marks one that the welfare measure returns."""
+    """Describes one output. `compared` marks one that cannot be had without the baseline."""
 
     description: str = ""
     _: KW_ONLY

@@ -40,7 +40,7 @@ def _starts(values: Values, context: Context) -> list[Solved]:
     outputs=moments.OUTPUTS,
     coords=moments.COORDS,
     presets=PRESETS,
-    default_preset="new-york" if "new-york" in PRESETS else "new-york-printed",
+    default_preset="new-york",
     policies=POLICIES,
     welfare=welfare.compare,
     needs_baseline=_has_commitments,

@@ -15,7 +15,7 @@ from citysweep.model.city.economy import (
     Tastes,
     Terms,
 )
-from citysweep.model.city.household import locate_heirs, productivity_chance
+from citysweep.model.city.expectations import locate_heirs, productivity_chance
 from citysweep.model.numerics.compiling import lean_kernel, lean_step
 from citysweep.model.numerics.grids import WealthGrid, deposit, locate
 from citysweep.model.protocol import Array

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from citysweep.model.city import options, plans
+from citysweep.model.city.budget import Budget, budget_of
 from citysweep.model.city.economy import (
     CORE,
     ENTER,
@@ -24,20 +25,25 @@ from citysweep.model.city.economy import (
     Tastes,
     Terms,
 )
+from citysweep.model.city.expectations import (
+    LEVEL,
+    LOG_MARGINAL,
+    SLOPE,
+    expect,
+    locate_heirs,
+    marginal_value,
+)
 from citysweep.model.city.must_own import hold_to_down_payment
-from citysweep.model.city.plans import Budget
 from citysweep.model.city.spending import home_of
 from citysweep.model.numerics.compiling import lean_kernel, lean_step
 from citysweep.model.numerics.envelope import cell_means, upper_envelope
-from citysweep.model.numerics.fastmath import log
-from citysweep.model.numerics.grids import WealthGrid, fit_values, locate, value_at
+from citysweep.model.numerics.grids import WealthGrid, fill, locate, value_at
 from citysweep.model.protocol import Array
 
-_LEAST_LEISURE = 1e-4
-# Rows of a `future`: the fit to next period's expected value, and ln(discounted slope / Q).
-_LEVEL, _SLOPE, _LOG_MARGINAL = 0, 1, 2
 # Rows of a plan's guesses, which carry Newton's steps over from the age above.
 _WEALTH, _EULER_HOURS, _HOURS = 0, 1, 2
+# Rows of the menu, which holds what the choice among plans needs.
+_SLACK, _UTILITY, _PRECISION, _MEAN, _INCLUSIVE = range(5)
 
 
 class _Work(NamedTuple):
@@ -103,83 +109,102 @@ def _step_back(
     work: _Work,
 ) -> None:
     ages, levels = cohorts.efficiency.shape
-    slack, utility, precision = work.menu[0], work.menu[1], work.menu[2]
-    mean, inclusive = work.menu[3], work.menu[4]
-    noise = tastes.taste_scale * (1 - tastes.leisure_weight) * (1 - tastes.risk_aversion)
-    no_luxury = tastes.luxury_threshold == 0 and tastes.luxury_workers * tastes.luxury_retirees == 1
-    locate_heirs(grid, next_bequests, work.heirs, slack)
+    locate_heirs(grid, next_bequests, work.heirs, work.scratch[0])
     for age in range(ages - 1, -1, -1):
         discount = cohorts.discount * cohorts.survival[age] if age + 1 < ages else 0.0
         for z in range(levels):
-            qualify = options.chance_to_qualify(tastes, cohorts, terms, age, z)
             for status in range(STATUSES):
                 if discount > 0 and (status == NOT_RC or terms.has_rc[status]):
                     future = work.futures[status]
-                    _expect(
+                    expect(
                         cohorts, grid, age, z, status, next_values, work.heirs, future, work.menu
                     )
-                    _marginal_value(grid.points, discount / terms.bond_price, future)
-            for route in range(ROUTES):
-                odds, worth = choices.odds[age, z, route], work.values[route]
-                for home in (PERIPHERY, CORE, LUXURY):
-                    zone = ZONE_OF_HOME[home]
-                    if not _on_offer(terms, qualify, route, zone) or (home == LUXURY and no_luxury):
-                        _fill(odds[home], 0.0)
-                        continue
-                    future = work.futures[NOT_RC if route == MARKET else zone]
-                    budget = _budget(tastes, cohorts, terms, age, z, route, home)
-                    table, guess = tables[min(route, STAY), home], work.guesses[z, route, home]
-                    saving, hours = choices.saving[age, z, route, home], guess[_HOURS]
-                    kind = home_of(tastes, terms, route, home)
-                    if discount > 0:
-                        _save(tastes, budget, table, grid, future, guess, saving, work.scratch)
-                    else:
-                        _fill(saving, 0.0)
-                    plans.limit_saving(budget, kind, grid.points, saving, slack)
-                    plans.best_hours(
-                        tastes, budget, table, grid.points, saving, hours, work.scratch
-                    )
-                    _copy(hours, choices.hours[age, z, route, home])
-                    consumption = choices.consumption[age, z, route, home]
-                    housing = choices.housing[age, z, route, home]
-                    plans.spend(
-                        tastes,
-                        budget,
-                        kind,
-                        grid.points,
-                        saving,
-                        hours,
-                        consumption,
-                        housing,
-                        utility,
-                    )
-                    if terms.space_per_wealth[zone] > 0:
-                        hold_to_down_payment(
-                            tastes,
-                            budget,
-                            kind,
-                            terms.space_per_wealth[zone],
-                            grid.points,
-                            future[_LOG_MARGINAL],
-                            discount > 0,
-                            (saving, choices.hours[age, z, route, home], consumption, housing),
-                            utility,
-                        )
-                    _value(
-                        grid, discount, future, saving, utility, slack, worth[home], work.scratch[0]
-                    )
-                    if route == MARKET and home == PERIPHERY:
-                        for i in range(utility.size):
-                            precision[i] = 1 / (noise * utility[i])
-                    if home == LUXURY:
-                        options.weigh_luxury(worth, odds, slack, grid.edges, precision)
-                if route == MARKET:
-                    options.choose_market(worth, odds, precision, mean, inclusive)
-                    continue
-                for zone in range(ZONES):
-                    if _on_offer(terms, qualify, route, zone):
-                        options.answer_offer(zone, worth, odds, precision, mean, inclusive)
-            options.before_lottery(terms, qualify, work.values, mean, values[age, z])
+                    marginal_value(grid.points, discount / terms.bond_price, future)
+            _choose(tastes, cohorts, grid, terms, tables, age, z, discount, values, choices, work)
+
+
+@lean_step
+def _choose(
+    tastes: Tastes,
+    cohorts: Cohorts,
+    grid: WealthGrid,
+    terms: Terms,
+    tables: Array,
+    age: int,
+    z: int,
+    discount: float,
+    values: Array,
+    choices: Choices,
+    work: _Work,
+) -> None:
+    """Solve every plan that is open at one age and productivity, and choose among them."""
+    slack, utility, precision = work.menu[_SLACK], work.menu[_UTILITY], work.menu[_PRECISION]
+    mean, inclusive = work.menu[_MEAN], work.menu[_INCLUSIVE]
+    noise = tastes.taste_scale * (1 - tastes.leisure_weight) * (1 - tastes.risk_aversion)
+    no_luxury = tastes.luxury_threshold == 0 and tastes.luxury_workers * tastes.luxury_retirees == 1
+    qualify = options.chance_to_qualify(tastes, cohorts, terms, age, z)
+    for route in range(ROUTES):
+        odds, worth = choices.odds[age, z, route], work.values[route]
+        for home in (PERIPHERY, CORE, LUXURY):
+            on_offer = _on_offer(terms, qualify, route, ZONE_OF_HOME[home])
+            if not on_offer or (home == LUXURY and no_luxury):
+                fill(odds[home], 0.0)
+                continue
+            budget = budget_of(tastes, cohorts, terms, age, z, route, home)
+            _plan(
+                tastes, budget, grid, terms, tables, (age, z, route, home), discount, choices, work
+            )
+            if route == MARKET and home == PERIPHERY:
+                for i in range(utility.size):
+                    precision[i] = 1 / (noise * utility[i])
+            if home == LUXURY:
+                options.weigh_luxury(worth, odds, slack, grid.edges, precision)
+        if route == MARKET:
+            options.choose_market(worth, odds, precision, mean, inclusive)
+            continue
+        for zone in range(ZONES):
+            if _on_offer(terms, qualify, route, zone):
+                options.answer_offer(zone, worth, odds, precision, mean, inclusive)
+    options.before_lottery(terms, qualify, work.values, mean, values[age, z])
+
+
+@lean_step
+def _plan(
+    tastes: Tastes,
+    budget: Budget,
+    grid: WealthGrid,
+    terms: Terms,
+    tables: Array,
+    which: tuple[int, int, int, int],
+    discount: float,
+    choices: Choices,
+    work: _Work,
+) -> None:
+    """One plan's saving, hours and spending, its value, and its slack and utility in the menu."""
+    _, z, route, home = which
+    zone, kind, wealth = ZONE_OF_HOME[home], home_of(tastes, terms, route, home), grid.points
+    future = work.futures[NOT_RC if route == MARKET else zone]
+    table, guess = tables[min(route, STAY), home], work.guesses[z, route, home]
+    slack, utility = work.menu[_SLACK], work.menu[_UTILITY]
+    saving, hours = choices.saving[which], choices.hours[which]
+    consumption, housing = choices.consumption[which], choices.housing[which]
+    if discount > 0:
+        _save(tastes, budget, table, grid, future, guess, saving, work.scratch)
+    else:
+        fill(saving, 0.0)
+    plans.limit_saving(budget, kind, wealth, saving, slack)
+    plans.best_hours(tastes, budget, table, wealth, saving, guess[_HOURS], work.scratch)
+    _copy(guess[_HOURS], hours)
+    plans.spend(tastes, budget, kind, wealth, saving, hours, consumption, housing, utility)
+    space = terms.space_per_wealth[zone]
+    if space > 0:
+        plan, marginal = (saving, hours, consumption, housing), future[LOG_MARGINAL]
+        hold_to_down_payment(
+            tastes, budget, kind, space, wealth, marginal, discount > 0, plan, utility
+        )
+    _value(
+        grid, discount, future, saving, utility, slack, work.values[route, home], work.scratch[0]
+    )
 
 
 @lean_step
@@ -187,94 +212,6 @@ def _on_offer(terms: Terms, qualify: float, route: int, zone: int) -> bool:
     if route == MARKET:
         return True
     return terms.has_rc[zone] and (qualify > 0 if route == ENTER else not terms.requalify)
-
-
-@lean_step
-def _budget(
-    tastes: Tastes, cohorts: Cohorts, terms: Terms, age: int, z: int, route: int, home: int
-) -> Budget:
-    works = age < cohorts.working_ages
-    wage = terms.wage * cohorts.efficiency[age, z]
-    commuting = (1.0 if works else tastes.retiree_commuting) if home == PERIPHERY else 0.0
-    fare = commuting * (terms.commute_cost if route == MARKET else terms.rc_commute_cost)
-    free_time = 1 - commuting * tastes.commute_time
-    least = tastes.min_hours if works else 0.0
-    most = free_time - _LEAST_LEISURE if works else 0.0
-    if works and route == ENTER:
-        most = min(most, max(least, terms.rc_income_limit / wage))
-    amenity = 1.0 if home == PERIPHERY else tastes.core_amenity
-    if home == LUXURY:
-        amenity *= tastes.luxury_workers if works else tastes.luxury_retirees
-    return Budget(
-        wage,
-        (0.0 if works else terms.pension * cohorts.pension_share[z]) - fare,
-        free_time,
-        least,
-        most,
-        log(amenity),
-        1 / terms.bond_price - 1,
-        terms.bond_price,
-        terms.dividend,
-        terms.tax_level,
-        terms.tax_progressivity,
-        terms.payroll_tax,
-    )
-
-
-@lean_step
-def locate_heirs(grid: WealthGrid, bequests: Array, heirs: Array, scratch: Array) -> None:
-    for k in range(bequests.size):
-        for i in range(scratch.size):
-            scratch[i] = grid.points[i] + bequests[k]
-        locate(grid, scratch, heirs[k])
-
-
-@lean_step
-def _expect(
-    cohorts: Cohorts,
-    grid: WealthGrid,
-    age: int,
-    z: int,
-    status: int,
-    next_values: Array,
-    heirs: Array,
-    future: Array,
-    scratch: Array,
-) -> None:
-    """Fit the value of each saving level, before next period's productivity and inheritance."""
-    expected, level, slope = scratch[0], future[_LEVEL], future[_SLOPE]
-    _fill(expected, 0.0)
-    for next_z in range(cohorts.newborns.size):
-        chance = productivity_chance(cohorts, age, z, next_z)
-        if chance > 0:
-            next_value = next_values[age + 1, next_z, status]
-            for i in range(expected.size):
-                expected[i] += chance * next_value[i]
-    inherits = cohorts.inheritance_chance[age + 1]
-    if inherits > 0:
-        fit_values(grid.points, expected, level, slope)
-        for i in range(expected.size):
-            expected[i] *= 1 - inherits
-        for k in range(heirs.shape[0]):
-            chance, position = inherits * cohorts.bequest_odds[k], heirs[k]
-            for i in range(expected.size):
-                expected[i] += chance * value_at(grid.points, level, slope, position[i])
-    fit_values(grid.points, expected, level, slope)
-
-
-@lean_step
-def productivity_chance(cohorts: Cohorts, age: int, z: int, next_z: int) -> float:
-    if age + 1 < cohorts.working_ages:
-        return float(cohorts.mobility[z, next_z])
-    return 1.0 if next_z == z else 0.0
-
-
-@lean_step
-def _marginal_value(points: Array, return_on_saving: float, future: Array) -> None:
-    level, slope, log_marginal = future[_LEVEL], future[_SLOPE], future[_LOG_MARGINAL]
-    for i in range(points.size):
-        relative = max(slope[i] / level[i], 1e-4 / (1 + points[i]))
-        log_marginal[i] = log(return_on_saving * relative / level[i])
 
 
 @lean_step
@@ -289,7 +226,7 @@ def _save(
     scratch: Array,
 ) -> None:
     wealth, hours = guess[_WEALTH], guess[_EULER_HOURS]
-    marginal = future[_LOG_MARGINAL]
+    marginal = future[LOG_MARGINAL]
     plans.endogenous_wealth(tastes, budget, tables, grid.points, marginal, wealth, hours, scratch)
     upper_envelope(wealth, grid.edges)
     cell_means(wealth, grid.points, grid.edges, saving)
@@ -311,15 +248,9 @@ def _value(
         value[i] = utility[i] if slack[i] >= 0 else utility[i] * (1e6 - 1e9 * slack[i])
     if discount > 0:
         locate(grid, saving, position)
-        level, slope = future[_LEVEL], future[_SLOPE]
+        level, slope = future[LEVEL], future[SLOPE]
         for i in range(value.size):
             value[i] += discount * value_at(grid.points, level, slope, position[i])
-
-
-@lean_step
-def _fill(array: Array, value: float) -> None:
-    for i in range(array.size):
-        array[i] = value
 
 
 @lean_step

@@ -5,8 +5,8 @@ So the Euler equation is solved again, at each wealth where the cap binds. The c
 hold for Cobb-Douglas utility and no income tax.
 """
 
+from citysweep.model.city.budget import SUBSISTENCE, Budget
 from citysweep.model.city.economy import Tastes
-from citysweep.model.city.plans import SUBSISTENCE, Budget
 from citysweep.model.city.spending import Home
 from citysweep.model.numerics.compiling import lean_step
 from citysweep.model.numerics.fastmath import clip, exp, log

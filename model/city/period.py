@@ -7,10 +7,10 @@ from typing import TypeVar
 
 import numpy as np
 
+from citysweep.model.city.budget import SUBSISTENCE
 from citysweep.model.city.distribution import step_forward
 from citysweep.model.city.economy import BEQUEST_CUTS, Choices, Economy, Terms
 from citysweep.model.city.household import step_back
-from citysweep.model.city.plans import SUBSISTENCE
 from citysweep.model.city.spending import spending_tables
 from citysweep.model.city.totals import Totals, type_totals
 from citysweep.model.errors import NoEquilibrium, NotConverged

@@ -3,9 +3,8 @@
 Each loop runs over wealth and holds only arithmetic or only table look-ups, so it vectorises.
 """
 
-from typing import NamedTuple
-
-from citysweep.model.city.economy import Tastes, Terms
+from citysweep.model.city.budget import SUBSISTENCE, TINY, Budget, net_wage_of, resources_of
+from citysweep.model.city.economy import Tastes
 from citysweep.model.city.spending import (
     LEISURE_AT_FREE_HOURS,
     LEISURE_SHARE,
@@ -16,7 +15,7 @@ from citysweep.model.city.spending import (
     look_up,
     size_for,
 )
-from citysweep.model.numerics.compiling import inlined, lean_step
+from citysweep.model.numerics.compiling import lean_step
 from citysweep.model.numerics.fastmath import clip, exp, log
 from citysweep.model.protocol import Array
 
@@ -24,50 +23,6 @@ SCRATCH_ROWS = 9
 _MOST_STEPS = 60
 # Each step cuts the error some fiftyfold, so what remains is far below the markets' tolerance.
 _LAST_STEP = 3e-5
-# Consumption below this counts as unaffordable, which keeps utility finite.
-SUBSISTENCE = 1e-4
-_TINY = 1e-12
-
-
-class Budget(NamedTuple):
-    """All that a plan's budget and time constraint depend on."""
-
-    wage: float  # W·G·z
-    other_income: float  # the pension, less the cost of commuting
-    free_time: float
-    least_hours: float
-    most_hours: float
-    log_amenity: float  # ln χ
-    interest: float
-    bond_price: float
-    dividend: float
-    tax_level: float
-    tax_progressivity: float
-    payroll_tax: float
-
-
-@inlined
-def income_kept(terms: Terms | Budget, taxable: float) -> float:
-    """λ·t^(1 − τ) over t."""
-    return terms.tax_level * exp(-terms.tax_progressivity * log(taxable))
-
-
-@inlined
-def _resources(budget: Budget, wealth: float, hours: float) -> tuple[float, float, float]:
-    """What there is to spend and save, taxable income, and the share kept of its last unit."""
-    earnings = budget.wage * hours
-    taxable = earnings + budget.interest * max(wealth, 0.0) + budget.dividend + _TINY
-    kept = income_kept(budget, taxable)
-    untaxed = (1 - budget.interest) * wealth - budget.payroll_tax * earnings + budget.other_income
-    return untaxed + kept * taxable, taxable, (1 - budget.tax_progressivity) * kept
-
-
-@inlined
-def _net_wage(budget: Budget, taxable: float, marginal_kept: float) -> tuple[float, float]:
-    """The wage after tax on the last hour, and how fast its log falls with hours."""
-    net_share = max(marginal_kept - budget.payroll_tax, 1e-3)
-    decline = budget.tax_progressivity * marginal_kept * budget.wage / (taxable * net_share)
-    return budget.wage * net_share, decline
 
 
 @lean_step
@@ -106,8 +61,8 @@ def endogenous_wealth(
     free_spending, leisure_value = scratch[7], scratch[8]
     for _ in range(_MOST_STEPS):
         for j in range(saving.size):
-            resources[j], taxable, kept = _resources(budget, wealth[j], hours[j])
-            wage, decline[j] = _net_wage(budget, taxable, kept)
+            resources[j], taxable, kept = resources_of(budget, wealth[j], hours[j])
+            wage, decline[j] = net_wage_of(budget, taxable, kept)
             gain[j] = 1 - budget.interest * (1 - (kept if wealth[j] > 0 else 0.0))
             net_wage[j] = wage
         for j in range(saving.size):
@@ -144,7 +99,7 @@ def _wealth_at_fixed_hours(budget: Budget, saving: Array, spending: Array, wealt
     for _ in range(_MOST_STEPS):
         unsettled = 0
         for j in range(saving.size):
-            resources, _, kept = _resources(budget, wealth[j], budget.least_hours)
+            resources, _, kept = resources_of(budget, wealth[j], budget.least_hours)
             short = spending[j] + budget.bond_price * saving[j] - resources
             wealth[j] += short / (1 - budget.interest * (1 - (kept if wealth[j] > 0 else 0.0)))
             unsettled += abs(short) > _LAST_STEP * (1 + saving[j])
@@ -157,7 +112,7 @@ def limit_saving(budget: Budget, home: Home, wealth: Array, saving: Array, slack
     """Keep saving affordable. `slack` is what the most hours leave over the barest living."""
     barest = max(home.least_consumption, SUBSISTENCE) + home.rent * home.least_size
     for i in range(wealth.size):
-        slack[i] = _resources(budget, wealth[i], budget.most_hours)[0] - barest
+        slack[i] = resources_of(budget, wealth[i], budget.most_hours)[0] - barest
         saving[i] = clip(slack[i] / budget.bond_price, 0.0, saving[i])
 
 
@@ -179,10 +134,10 @@ def best_hours(
     log_income, full_leisure, decline, share = scratch[0], scratch[1], scratch[2], scratch[3]
     for _ in range(_MOST_STEPS):
         for i in range(wealth.size):
-            resources, taxable, kept = _resources(budget, wealth[i], hours[i])
-            wage, decline[i] = _net_wage(budget, taxable, kept)
+            resources, taxable, kept = resources_of(budget, wealth[i], hours[i])
+            wage, decline[i] = net_wage_of(budget, taxable, kept)
             spending = resources - budget.bond_price * saving[i]
-            log_income[i] = max(spending + wage * (budget.free_time - hours[i]), _TINY)
+            log_income[i] = max(spending + wage * (budget.free_time - hours[i]), TINY)
             full_leisure[i] = log_income[i] / wage
         for i in range(wealth.size):
             log_income[i] = log(log_income[i])
@@ -214,7 +169,7 @@ def spend(
     """Spend what the budget leaves, and value it: equations (1) to (4)."""
     floor = max(home.least_consumption, SUBSISTENCE)
     for i in range(wealth.size):
-        spending = _resources(budget, wealth[i], hours[i])[0] - budget.bond_price * saving[i]
+        spending = resources_of(budget, wealth[i], hours[i])[0] - budget.bond_price * saving[i]
         housing[i] = size_for(home, spending)
         consumption[i] = max(spending - home.rent * housing[i], floor)
     for i in range(wealth.size):

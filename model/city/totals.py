@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from citysweep.model.city.budget import income_kept
 from citysweep.model.city.economy import (
     HOMES,
     MARKET,
@@ -15,7 +16,6 @@ from citysweep.model.city.economy import (
     Economy,
     Terms,
 )
-from citysweep.model.city.plans import income_kept
 from citysweep.model.numerics.compiling import lean_kernel
 from citysweep.model.numerics.fastmath import clip
 from citysweep.model.numerics.grids import WealthGrid

@@ -11,7 +11,7 @@ import os
 import platform
 import sys
 import tempfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -66,7 +66,8 @@ def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[]
     @functools.cache
     def prepare() -> None:
         folder = _cache_folder(_package_of(warm_up))
-        done = folder / f"{model_name}.compiled"
+        # A model may run on the kernels of any other, so an edit to any makes it check again.
+        done = folder / f"{model_name}-{_hash_of_kernels(_MODELS.rglob('*.py'))}.compiled"
         if done.exists():
             return
         with FileLock(folder / "compiling.lock"):
@@ -83,20 +84,25 @@ def _package_of(function: Callable[..., Any]) -> str:
     return str(function.__globals__["__package__"]).removeprefix("citysweep.model.")
 
 
-@functools.cache
-def _cache_folder(package: str) -> Path:
+def _hash_of_kernels(paths: Iterable[Path]) -> str:
     digest = hashlib.sha256()
     machine = (binding.get_host_cpu_name(), binding.get_host_cpu_features().flatten())
     digest.update(repr((numba.__version__, platform.python_version(), machine)).encode())
     digest.update(os.fsencode(_MODELS))
-    own = Path(*package.split("."))
-    for folder in (Path("numerics"), own, *own.parents[:-1]):
-        for path in sorted((_MODELS / folder).glob("*.py")):
-            source = path.read_bytes()
-            if any(mark in source for mark in _COMPILED_MARKS):
-                digest.update(source)
+    for path in sorted(paths):
+        source = path.read_bytes()
+        if any(mark in source for mark in _COMPILED_MARKS):
+            digest.update(source)
     digest.update(Path(__file__).read_bytes())
-    name = f"{package}-{digest.hexdigest()[:16]}"
+    return digest.hexdigest()[:16]
+
+
+@functools.cache
+def _cache_folder(package: str) -> Path:
+    own = Path(*package.split("."))
+    folders = (Path("numerics"), own, *own.parents[:-1])
+    paths = (path for folder in folders for path in (_MODELS / folder).glob("*.py"))
+    name = f"{package}-{_hash_of_kernels(paths)}"
     root = os.environ.get("CITYSWEEP_CACHE") or platformdirs.user_cache_dir("citysweep")
     try:
         cache = Path(root, name)

@@ -29,13 +29,19 @@ def wealth_grid(size: int, top: float) -> WealthGrid:
 
 
 @lean_step
+def fill(array: Array, value: float) -> None:
+    for i in range(array.size):
+        array[i] = value
+
+
+@lean_step
 def locate(grid: WealthGrid, wealth: Array, position: Array) -> None:
     """The index of the point below each wealth, plus the share of the way to the next point."""
     points = grid.points
     last = points.size - 2.0
     for i in range(wealth.size):
         exact = math.sqrt(log(1 + max(wealth[i], 0.0))) / grid.stretch
-        position[i] = min(exact, last)
+        position[i] = clip(exact, 0.0, last)  # even a NaN stays on the grid
     for i in range(wealth.size):
         below = np.uint32(position[i])
         share = (wealth[i] - points[below]) / (points[below + 1] - points[below])

@@ -4,10 +4,10 @@ import math
 from dataclasses import dataclass
 from typing import Annotated
 
-from citysweep.model.city.parameters import _below_one, _inside, _not_negative, _positive, _share
 from citysweep.model.errors import InputError
 from citysweep.model.parameters import Parameter
 from citysweep.model.protocol import Values
+from citysweep.model.ranges import below_one, inside, not_negative, positive, share
 
 ZONE_DEMANDS = tuple(
     f"demand_{regime}_{zone}" for regime in ("low", "high") for zone in ("core", "periphery")
@@ -20,62 +20,62 @@ _MOST_LEFT = 0.02
 @dataclass(frozen=True, kw_only=True)
 class Parameters:
     risk_aversion: Annotated[float, Parameter("Relative risk aversion, γ", above=1, at_most=30)]
-    leisure_weight: Annotated[float, _inside("Weight of leisure in utility, αn")]
-    housing_weight: Annotated[float, _inside("Housing's share of spending, αh/(1 − αn)")]
-    beta_patient: Annotated[float, _positive("Discount factor of the patient, βH")]
-    beta_impatient: Annotated[float, _positive("Discount factor of the impatient, βL")]
-    patient_share: Annotated[float, _share("Share of households who are patient")]
+    leisure_weight: Annotated[float, inside("Weight of leisure in utility, αn")]
+    housing_weight: Annotated[float, inside("Housing's share of spending, αh/(1 − αn)")]
+    beta_patient: Annotated[float, positive("Discount factor of the patient, βH")]
+    beta_impatient: Annotated[float, positive("Discount factor of the impatient, βL")]
+    patient_share: Annotated[float, share("Share of households who are patient")]
     luxury_workers: Annotated[float, Parameter("Workers' taste for the core, 1 + χW", at_least=1)]
     luxury_retirees: Annotated[float, Parameter("Retirees' taste for it, 1 + χR", at_least=1)]
-    luxury_threshold: Annotated[float, _not_negative("Consumption at which that taste begins")]
+    luxury_threshold: Annotated[float, not_negative("Consumption at which that taste begins")]
     commute_time: Annotated[
         float, Parameter("Share of time spent commuting, φT", at_least=0, at_most=0.9)
     ]
-    commute_cost: Annotated[float, _not_negative("Money spent commuting, φF")]
-    retiree_commuting: Annotated[float, _share("Share of both costs that retirees bear")]
+    commute_cost: Annotated[float, not_negative("Money spent commuting, φF")]
+    retiree_commuting: Annotated[float, share("Share of both costs that retirees bear")]
     bond_price: Annotated[float, Parameter("Price of a one-period bond, Q", above=0.5, at_most=1)]
-    max_ltv: Annotated[float, _below_one("Largest loan-to-value ratio on one's home, θres")]
-    max_ltv_investment: Annotated[float, _share("The same on property that is let, θinv")]
-    depreciation: Annotated[float, _inside("Depreciation, δ")]
-    goods_returns: Annotated[float, _inside("Returns to scale in goods, ρc")]
-    building_returns: Annotated[float, _inside("Returns to scale in building, ρℓ")]
-    land_core: Annotated[float, _positive("Floor space that the core can hold")]
-    land_periphery: Annotated[float, _positive("Floor space that the periphery can hold")]
-    taste_scale: Annotated[float, _positive("Noise in choices, as a share of spending")]
+    max_ltv: Annotated[float, below_one("Largest loan-to-value ratio on one's home, θres")]
+    max_ltv_investment: Annotated[float, share("The same on property that is let, θinv")]
+    depreciation: Annotated[float, inside("Depreciation, δ")]
+    goods_returns: Annotated[float, inside("Returns to scale in goods, ρc")]
+    building_returns: Annotated[float, inside("Returns to scale in building, ρℓ")]
+    land_core: Annotated[float, positive("Floor space that the core can hold")]
+    land_periphery: Annotated[float, positive("Floor space that the periphery can hold")]
+    taste_scale: Annotated[float, positive("Noise in choices, as a share of spending")]
     owners_only: Annotated[bool, Parameter("Nobody rents or lets, and estates go to newborns")]
     productivity_levels: Annotated[int, Parameter("Productivity levels", at_least=3, at_most=4)]
-    productivity_1: Annotated[float, _positive("Lowest productivity level at age 41, z")]
-    productivity_2: Annotated[float, _positive("Second productivity level")]
-    productivity_3: Annotated[float, _positive("Third productivity level")]
-    productivity_4: Annotated[float, _positive("Fourth productivity level, if there is one")]
-    productivity_stay_1: Annotated[float, _share("Chance of staying at the lowest level")]
-    productivity_stay_2: Annotated[float, _share("Chance of staying at the second level")]
-    productivity_stay_3: Annotated[float, _share("Chance of staying at the third level")]
-    productivity_stay_4: Annotated[float, _share("Chance of staying at the fourth level")]
-    patient_extra_stay: Annotated[float, _share("What the patient add to it at the highest level")]
-    productivity_fanning: Annotated[float, _below_one("Rise in log dispersion from age 41 to 61")]
-    newborn_share_1: Annotated[float, _share("Share born at the lowest level")]
-    newborn_share_2: Annotated[float, _share("Share born at the second level")]
-    newborn_share_3: Annotated[float, _share("At the third of four; the highest has the rest")]
-    pension_share_1: Annotated[float, _positive("Relative pension at the lowest level, ψ")]
-    pension_share_2: Annotated[float, _positive("Relative pension at the second level")]
-    pension_share_3: Annotated[float, _positive("Relative pension at the third level")]
-    pension_share_4: Annotated[float, _positive("Relative pension at the fourth level")]
+    productivity_1: Annotated[float, positive("Lowest productivity level at age 41, z")]
+    productivity_2: Annotated[float, positive("Second productivity level")]
+    productivity_3: Annotated[float, positive("Third productivity level")]
+    productivity_4: Annotated[float, positive("Fourth productivity level, if there is one")]
+    productivity_stay_1: Annotated[float, share("Chance of staying at the lowest level")]
+    productivity_stay_2: Annotated[float, share("Chance of staying at the second level")]
+    productivity_stay_3: Annotated[float, share("Chance of staying at the third level")]
+    productivity_stay_4: Annotated[float, share("Chance of staying at the fourth level")]
+    patient_extra_stay: Annotated[float, share("What the patient add to it at the highest level")]
+    productivity_fanning: Annotated[float, below_one("Rise in log dispersion from age 41 to 61")]
+    newborn_share_1: Annotated[float, share("Share born at the lowest level")]
+    newborn_share_2: Annotated[float, share("Share born at the second level")]
+    newborn_share_3: Annotated[float, share("At the third of four; the highest has the rest")]
+    pension_share_1: Annotated[float, positive("Relative pension at the lowest level, ψ")]
+    pension_share_2: Annotated[float, positive("Relative pension at the second level")]
+    pension_share_3: Annotated[float, positive("Relative pension at the third level")]
+    pension_share_4: Annotated[float, positive("Relative pension at the fourth level")]
     persistence: Annotated[
         float, Parameter("Chance that the regime lasts another period, π", at_least=0.5, below=1)
     ]
-    demand_low_core: Annotated[float, _not_negative("Buyers' floor space in the core, low regime")]
-    demand_low_periphery: Annotated[float, _not_negative("The same in the periphery")]
-    demand_high_core: Annotated[float, _not_negative("Their floor space in the core, high regime")]
-    demand_high_periphery: Annotated[float, _not_negative("The same in the periphery")]
+    demand_low_core: Annotated[float, not_negative("Buyers' floor space in the core, low regime")]
+    demand_low_periphery: Annotated[float, not_negative("The same in the periphery")]
+    demand_high_core: Annotated[float, not_negative("Their floor space in the core, high regime")]
+    demand_high_periphery: Annotated[float, not_negative("The same in the periphery")]
     demand_as_share: Annotated[bool, Parameter("Those four are shares of the zone's stock")]
     demand_elasticity: Annotated[
-        float, _not_negative("Fall of the high demand with the taxed price, b")
+        float, not_negative("Fall of the high demand with the taxed price, b")
     ]
-    let_share: Annotated[float, _share("Share of their floor space that buyers let to residents")]
-    public_good: Annotated[float, _not_negative("Value of what property taxes pay for, θ")]
-    average_income: Annotated[float, _positive("The income that RC rules refer to")]
-    income_test_band: Annotated[float, _not_negative("Width of retirees' income test, in logs")]
+    let_share: Annotated[float, share("Share of their floor space that buyers let to residents")]
+    public_good: Annotated[float, not_negative("Value of what property taxes pay for, θ")]
+    average_income: Annotated[float, positive("The income that RC rules refer to")]
+    income_test_band: Annotated[float, not_negative("Width of retirees' income test, in logs")]
     wealth_points: Annotated[
         int, Parameter("Points on the wealth grid", at_least=24, at_most=1024)
     ] = 100
@@ -84,22 +84,22 @@ class Parameters:
         int, Parameter("Periods in the path after a switch", at_least=PERIODS_SHOWN, at_most=100)
     ] = 24
 
-    payroll_tax: Annotated[float, _inside("Payroll tax that pays pensions", policy=True)]
-    property_tax: Annotated[float, _below_one("Property tax for each period, τP", policy=True)]
+    payroll_tax: Annotated[float, inside("Payroll tax that pays pensions", policy=True)]
+    property_tax: Annotated[float, below_one("Property tax for each period, τP", policy=True)]
     buyer_tax: Annotated[
-        float, _below_one("Further property tax on out-of-town buyers, τOOT", policy=True)
+        float, below_one("Further property tax on out-of-town buyers, τOOT", policy=True)
     ]
     cut_property_tax: Annotated[
         bool,
         Parameter("Cut the high regime's property tax to the low regime's revenue", policy=True),
     ]
     rc_share_core: Annotated[
-        float, _below_one("RC share of the core's rented space, η", policy=True)
+        float, below_one("RC share of the core's rented space, η", policy=True)
     ]
-    rc_share_periphery: Annotated[float, _below_one("The same in the periphery", policy=True)]
-    rc_rent_ratio: Annotated[float, _positive("RC rent over market rent", at_most=1, policy=True)]
-    rc_income_cap: Annotated[float, _positive("Highest RC income over the average", policy=True)]
-    rc_rent_cap: Annotated[float, _positive("Highest RC rent bill over that", policy=True)]
+    rc_share_periphery: Annotated[float, below_one("The same in the periphery", policy=True)]
+    rc_rent_ratio: Annotated[float, positive("RC rent over market rent", at_most=1, policy=True)]
+    rc_income_cap: Annotated[float, positive("Highest RC income over the average", policy=True)]
+    rc_rent_cap: Annotated[float, positive("Highest RC rent bill over that", policy=True)]
 
     @property
     def decay(self) -> float:

@@ -8,7 +8,7 @@ from citysweep.model.city import options
 from citysweep.model.city.distribution import grow_older, sort_savers
 from citysweep.model.city.economy import STATUSES, Cohorts, Tastes, Terms
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.household import locate_heirs
+from citysweep.model.city.expectations import locate_heirs
 from citysweep.model.numerics.compiling import lean_kernel
 from citysweep.model.numerics.grids import WealthGrid
 from citysweep.model.protocol import Array

@@ -4,12 +4,12 @@ from typing import Any
 
 import numpy as np
 
+from citysweep.model.city.budget import SUBSISTENCE
 from citysweep.model.city.economy import CORE, HOMES, LUXURY, PERIPHERY, Tastes
 from citysweep.model.city.moments.census import ZONE, Census, ratio
 from citysweep.model.city.moments.changes import change_of
 from citysweep.model.city.moments.groups import group
 from citysweep.model.city.moments.survey import YEARS_PER_PERIOD, Survey
-from citysweep.model.city.plans import SUBSISTENCE
 from citysweep.model.city.spending import log_bundle
 from citysweep.model.numerics.compiling import lean_kernel
 from citysweep.model.numerics.fastmath import log

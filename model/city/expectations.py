@@ -1,0 +1,66 @@
+"""What a unit saved is worth next period, before productivity and inheritances are drawn."""
+
+from citysweep.model.city.economy import Cohorts
+from citysweep.model.numerics.compiling import lean_step
+from citysweep.model.numerics.fastmath import log
+from citysweep.model.numerics.grids import WealthGrid, fill, fit_values, locate, value_at
+from citysweep.model.protocol import Array
+
+# Rows of a `future`: the fit to next period's expected value, and ln(discounted slope / Q).
+LEVEL, SLOPE, LOG_MARGINAL = 0, 1, 2
+
+
+@lean_step
+def locate_heirs(grid: WealthGrid, bequests: Array, heirs: Array, scratch: Array) -> None:
+    for k in range(bequests.size):
+        for i in range(scratch.size):
+            scratch[i] = grid.points[i] + bequests[k]
+        locate(grid, scratch, heirs[k])
+
+
+@lean_step
+def expect(
+    cohorts: Cohorts,
+    grid: WealthGrid,
+    age: int,
+    z: int,
+    status: int,
+    next_values: Array,
+    heirs: Array,
+    future: Array,
+    scratch: Array,
+) -> None:
+    """Fit the value of each saving level, before next period's productivity and inheritance."""
+    expected, level, slope = scratch[0], future[LEVEL], future[SLOPE]
+    fill(expected, 0.0)
+    for next_z in range(cohorts.newborns.size):
+        chance = productivity_chance(cohorts, age, z, next_z)
+        if chance > 0:
+            next_value = next_values[age + 1, next_z, status]
+            for i in range(expected.size):
+                expected[i] += chance * next_value[i]
+    inherits = cohorts.inheritance_chance[age + 1]
+    if inherits > 0:
+        fit_values(grid.points, expected, level, slope)
+        for i in range(expected.size):
+            expected[i] *= 1 - inherits
+        for k in range(heirs.shape[0]):
+            chance, position = inherits * cohorts.bequest_odds[k], heirs[k]
+            for i in range(expected.size):
+                expected[i] += chance * value_at(grid.points, level, slope, position[i])
+    fit_values(grid.points, expected, level, slope)
+
+
+@lean_step
+def productivity_chance(cohorts: Cohorts, age: int, z: int, next_z: int) -> float:
+    if age + 1 < cohorts.working_ages:
+        return float(cohorts.mobility[z, next_z])
+    return 1.0 if next_z == z else 0.0
+
+
+@lean_step
+def marginal_value(points: Array, return_on_saving: float, future: Array) -> None:
+    level, slope, log_marginal = future[LEVEL], future[SLOPE], future[LOG_MARGINAL]
+    for i in range(points.size):
+        relative = max(slope[i] / level[i], 1e-4 / (1 + points[i]))
+        log_marginal[i] = log(return_on_saving * relative / level[i])
