@@ -36,8 +36,10 @@ docs: install  ## Run every study, and rewrite the manual's generated tables and
 
 oldest: $(UV)  ## The tests, on the oldest release of each dependency that pyproject.toml allows
 	$(UV) venv --quiet --clear --python $(PYTHON) .venv-oldest
-	$(UV) pip install --quiet --python .venv-oldest --resolution lowest-direct \
-		--group dev -r pyproject.toml --all-extras .
+	$(UV) pip compile --quiet --python .venv-oldest --resolution lowest-direct --no-deps \
+		--all-extras pyproject.toml -o .venv-oldest/pins.txt
+	$(UV) pip install --quiet --python .venv-oldest --compile-bytecode \
+		-r .venv-oldest/pins.txt --group dev -e .
 	.venv-oldest/bin/pytest -n 2 --dist loadfile -q
 
 # The lock pins versions but holds no addresses, so it works with any mirror of the index.

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 
 from citysweep import data
+from citysweep.model.errors import InputError
 from citysweep.model.loading import BUILT_IN, load_model
 from citysweep.model.parameters import Slot
 from citysweep.model.protocol import Model, Values
@@ -72,8 +73,12 @@ def output_sheet(model: Model) -> Sheet:
 def policy_sheet(model: Model, values: Values) -> Sheet:
     rows = []
     for name in model.policies:
-        changes = policy_changes(model, name, values).items()
-        rows.append((name, ", ".join(f"{n} = {spelt(v)}" for n, v in changes) or "nothing"))
+        try:
+            changes = policy_changes(model, name, values).items()
+        except InputError as error:
+            rows.append((name, f"not with this preset: {error}"))
+        else:
+            rows.append((name, ", ".join(f"{n} = {spelt(v)}" for n, v in changes) or "nothing"))
     return _prose("Policies", ["Policy", "What it sets"], rows)
 
 

@@ -128,6 +128,7 @@ def test_version_list_and_describe(command):
     described = command("describe", "toy.py:town", "--preset", "large").out
     assert re.search(r"demand +2 +above 0 +Demand for space", described)
     assert re.search(r"strict +cap = 2", described)
+    assert "not with this preset" in command("describe", "out-of-town", "--preset", "new-york").out
 
 
 @pytest.mark.parametrize("study", data.studies())

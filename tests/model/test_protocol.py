@@ -113,5 +113,10 @@ def test_built_in_models_are_fully_declared(name):
     assert {d for output in model.outputs.values() for d in output.dims} <= set(model.coords)
     assert not set(model.outputs) & set(model.parameters)
     for preset in model.presets:
+        values = preset_values(model, preset)
         for policy in (None, *model.policies):
-            point_values(model, preset_values(model, preset), policy)
+            if policy == "core-demand" and values["demand_as_share"]:
+                with pytest.raises(InputError, match="demand_as_share"):
+                    point_values(model, values, policy)
+            else:
+                point_values(model, values, policy)

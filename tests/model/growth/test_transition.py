@@ -5,6 +5,7 @@ import pytest
 from scipy.integrate import cumulative_trapezoid, trapezoid
 from scipy.optimize import brentq
 
+import citysweep
 from citysweep.model.errors import NotConverged
 from citysweep.model.growth import growth, households, transition
 from citysweep.model.growth.markets import economy_at
@@ -195,3 +196,11 @@ def test_a_path_that_overshoots_the_limit_is_not_reported(solve):
 def test_results_repeat_bit_for_bit(parameters):
     first, second = (growth(**vars(parameters(zoning_limit=0.3))) for _ in range(2))
     assert all(np.array_equal(first[name], second[name]) for name in first)
+
+
+def test_a_path_that_cannot_be_solved_is_failed_in_a_cube(client, solve):
+    overshot = solve(zoning_limit=1.0).residential_land_long_run
+    axes = {"zoning_limit": [0.3, overshot]}
+    cube = citysweep.sweep("growth", axes, fixed={"development_cost": 1.0}, cluster=client)
+    assert cube.status.values.tolist() == [1, 3]
+    assert cube.welfare.isnull().values.tolist() == [False, True]

@@ -75,4 +75,4 @@ def test_a_finer_solution_changes_little(solved, finer):
     usual, fine = solved("end-deduction").outputs, solved("end-deduction", **finer).outputs
     for name in ("ownership_rate", "landlord_share", "mean_ltv", "house_price", "rent"):
         assert fine[name] == pytest.approx(usual[name], abs=0.005), name
-    assert fine["net_gain"] == pytest.approx(usual["net_gain"], abs=0.2)
+    assert fine["net_gain"] == pytest.approx(usual["net_gain"], rel=0.05)

@@ -1,29 +1,14 @@
-import functools
-from types import SimpleNamespace
-
 import pytest
 
-from citysweep.model.evaluation import evaluate_alone
 from citysweep.model.islands import islands
 from citysweep.model.islands.parameters import Parameters
-from citysweep.model.protocol import Context
-from citysweep.model.settings import point_values, preset_values
 
 
 @pytest.fixture(scope="session")
-def parameters():
-    def checked(preset=None, **changes):
-        return Parameters(**point_values(islands, preset_values(islands, preset), None, changes))
-
-    return checked
+def parameters(points_of):
+    return points_of(islands, Parameters).parameters
 
 
 @pytest.fixture(scope="session")
-def solve(parameters):
-    @functools.cache
-    def outputs(preset=None, **changes):
-        point = vars(parameters(preset, **changes))
-        solved = evaluate_alone(islands, preset_values(islands, preset), point, Context())
-        return SimpleNamespace(**solved.outputs)
-
-    return outputs
+def solve(points_of):
+    return points_of(islands, Parameters).solve

@@ -182,7 +182,7 @@ def test_owners_held_to_the_down_payment_choose_as_brute_force_does(owners, age,
     for i in capped[[0, capped.size // 2, -1]]:
         saving, _, size, hours = (array[i] for array in plan)
         trials = np.ix_(
-            np.linspace(0.001, 0.8, 400),
+            np.geomspace(1e-4, 0.8, 2000),
             np.linspace(0, 0.9, 181) if age < 11 else [0.0],
             np.linspace(0.9, 1, 3) * caps[i],
         )
