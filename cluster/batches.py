@@ -1,5 +1,6 @@
 """What travels to a worker and back. Both are columns, so that a point costs microseconds."""
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from enum import IntEnum
@@ -14,6 +15,7 @@ from citysweep.model.protocol import Array, Output, Solved, Values
 
 CHAIN_MEMORY = 4
 MOST_OUTPUT_NUMBERS = 10_000_000
+_POINTS_AT_ONCE = 256
 
 Column = Sequence[Value] | NDArray[Any]
 
@@ -58,11 +60,15 @@ class Batch:
         return {**self.shared, **changes}
 
     def points(self) -> Iterator[dict[str, Value]]:
-        shared, names = dict(self.shared), list(self.columns)
-        for row in zip(*map(_plain, self.columns.values()), strict=True) if names else [()]:
-            point = shared.copy()
-            point.update(zip(names, row))  # noqa: B905, `strict` would double the cost
-            yield point
+        """Filled a column at a time, which is several times quicker than a row at a time."""
+        shared = {**self.shared, **dict.fromkeys(self.columns)}
+        for begin in range(0, len(self), _POINTS_AT_ONCE):
+            points = [shared.copy() for _ in range(min(_POINTS_AT_ONCE, len(self) - begin))]
+            for name, column in self.columns.items():
+                values = _plain(column[begin : begin + _POINTS_AT_ONCE])
+                for point, value in zip(points, values, strict=True):
+                    point[name] = value
+            yield from points
 
     def after(self, done: "Results") -> "Batch":
         """The points that follow the first ones, `done`, each starting where it would have."""
@@ -94,6 +100,22 @@ class Block:
     def is_like(self, other: "Block") -> bool:
         mine, theirs = ({n: a.shape[1:] for n, a in b.outputs.items()} for b in (self, other))
         return (mine, self.described, self.coords) == (theirs, other.described, other.coords)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Travels as one array: the writer would spend most of its time unpickling small ones."""
+        shapes = {name: array.shape for name, array in self.outputs.items()}
+        numbers = np.concatenate([np.empty(0), *(array.ravel() for array in self.outputs.values())])
+        return _unpacked_block, (self.rows, shapes, numbers, self.described, self.coords)
+
+
+def _unpacked_block(
+    rows: NDArray[np.intp], shapes: Mapping[str, tuple[int, ...]], numbers: Array, *labels: Any
+) -> Block:
+    outputs, end = {}, 0
+    for name, shape in shapes.items():
+        begin, end = end, end + math.prod(shape)
+        outputs[name] = numbers[begin:end].reshape(shape)
+    return Block(rows, outputs, *labels)
 
 
 @dataclass(frozen=True, eq=False)

@@ -167,14 +167,14 @@ class Runner:
         if isinstance(answer, BaseException):
             self._send_again(job, answer)
             return None
-        worker, problem, pieces = answer
+        worker, problem, pickled = answer
         if problem:
             self._failure = self._failure or refusal(self._model.name, {worker: problem})
             return None
-        if not pieces:
+        if pickled is None:
             self._send(job)
             return None
-        done = joined([pickle.loads(piece) for piece in pieces])
+        done: Results = pickle.loads(pickled)
         self._note_cost(done.seconds)
         job.pieces.append(done)
         job.errors = 0

@@ -15,7 +15,7 @@ from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
 
-from citysweep.cluster.batches import Batch, joined
+from citysweep.cluster.batches import Batch, Results, joined
 from citysweep.cluster.processes import end_with_parent
 from citysweep.cluster.shipping import ShippedModules
 from citysweep.cluster.solving import reason_for, solve_in_pieces
@@ -44,6 +44,9 @@ class Order:
     pieces: list[bytes] = field(default_factory=list)
     doomed: dict[int, str] = field(default_factory=dict)
     through_row: int = 0
+
+    def done(self) -> Results:
+        return joined([pickle.loads(piece) for piece in self.pieces])
 
 
 class _Solver:
@@ -88,7 +91,7 @@ class _Solver:
             self._hears_numba = True
         start = 0
         if order.pieces:
-            done = joined([pickle.loads(piece) for piece in order.pieces])
+            done = order.done()
             batch, start = batch.after(done), len(done)
         for piece in solve_in_pieces(
             self._model,

@@ -4,6 +4,8 @@ import math
 import time
 import traceback
 from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,7 +21,6 @@ from citysweep.cluster.batches import (
 from citysweep.cluster.errors import without_credentials
 from citysweep.model.errors import InputError, NoEquilibrium
 from citysweep.model.evaluation import (
-    UNNAMED_OUTPUT,
     Evaluated,
     WrongOutputs,
     evaluate,
@@ -51,7 +52,8 @@ def solve_in_pieces(
     baselines, check, last_row = batch.baselines, model.check, len(batch) - 1
     function, is_plain = model.function, not model.takes_context and model.welfare is None
     piece = _Piece(batch)
-    began = piece.began
+    began, clock = piece.began, time.perf_counter
+    next_look = began + min(piece_seconds, stop_after)
     for row, point in enumerate(batch.points()):
         if baselines is not None and baselines[row] is not context.baseline:
             context = Context(context.neighbours, baselines[row], batch.outputs)
@@ -71,13 +73,16 @@ def solve_in_pieces(
                     piece.add(in_one_form(returned, model, point, context), returned)
             except BaseException as error:  # `sys.exit` in a model, too, fails only its point
                 piece.add_error(error)
-        now = time.perf_counter()
+        now = clock()
+        if now < next_look and row != last_row:
+            continue
         is_over = row == last_row or (now - began >= stop_after and row >= through_row)
         if is_over or now - piece.began >= piece_seconds:
             yield piece.results(now - piece.began)
             if is_over:
                 return
             piece = _Piece(batch)
+            next_look = min(piece.began + piece_seconds, began + stop_after)
 
 
 def _following(context: Context, solved: Solved) -> Context:
@@ -102,19 +107,19 @@ class _Piece:
         self._messages: dict[int, str] = {}
         self._tracebacks: dict[int, str] = {}
         self._states: dict[int, Array] = {}
-        self._alike: dict[Any, tuple[Evaluated, list[int], list[Mapping[str, Any]]]] = {}
+        # By layout: the first point, the rows, and every output's value for one row after another.
+        self._alike: dict[Any, tuple[Evaluated, list[int], list[Any]]] = {}
         self._form: object = None
+        self._is_kept: list[bool] = []
         self._rows: list[int] = []
-        self._points: list[Mapping[str, Any]] = []
+        self._values: list[Any] = []
 
     def added_as_before(self, returned: Any) -> bool:
         """The short way, for bare floats under the names that the last point was checked with."""
-        if type(returned) is dict:
-            if (*returned, *map(type, returned.values())) != self._form:
-                return False
-            self._points.append(returned.copy())
-        elif type(returned) is self._form:
-            self._points.append({UNNAMED_OUTPUT: returned})
+        if type(returned) is self._form:
+            self._values.append(returned)
+        elif type(returned) is dict and (*returned, *map(type, returned.values())) == self._form:
+            self._values.extend(compress(returned.values(), self._is_kept))
         else:
             return False
         self._rows.append(len(self._status))
@@ -130,11 +135,12 @@ class _Piece:
             layout = (layout, repr(solved.described), repr(solved.coords))
         if layout not in self._alike:
             _refuse_huge(outputs)
-            self._alike[layout] = (solved, [], [])
-        _, self._rows, self._points = self._alike[layout]
+            self._alike[layout] = (replace(solved, outputs=outputs), [], [])
+        _, self._rows, self._values = self._alike[layout]
         self._rows.append(row)
-        self._points.append(outputs)
+        self._values.extend(outputs.values())
         self._form = _form_if_floats(returned)
+        self._is_kept = [name in outputs for name in solved.outputs]
         if solved.state is not None:
             self._states[row] = solved.state
         self._status.append(1)
@@ -152,17 +158,15 @@ class _Piece:
         self._status.append(status)
 
     def results(self, seconds: float) -> Results:
-        blocks = [
-            Block(
-                np.array(rows, dtype=np.intp),
-                {name: np.array([point[name] for point in points]) for name in points[0]},
-                first.described,
-                first.coords,
-            )
-            for first, rows, points in self._alike.values()
-        ]
+        blocks = [_block(*alike) for alike in self._alike.values()]
         status = np.array(self._status, dtype=np.int8)
         return Results(status, blocks, self._messages, self._tracebacks, self._states, seconds)
+
+
+def _block(first: Evaluated, rows: list[int], values: list[Any]) -> Block:
+    width = len(first.outputs)
+    outputs = {name: np.array(values[at::width]) for at, name in enumerate(first.outputs)}
+    return Block(np.array(rows, dtype=np.intp), outputs, first.described, first.coords)
 
 
 def _form_if_floats(returned: Any) -> object:

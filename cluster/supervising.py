@@ -7,6 +7,7 @@ down, so the death of a worker never counts against a point.
 
 import atexit
 import mmap
+import pickle
 import signal
 import tempfile
 import threading
@@ -175,7 +176,7 @@ def load(model_key: str, shipment: bytes) -> None:
 
 def solve(
     model_key: str, shipment: bytes, batch: bytes, timeout: float | None, stop_after: float
-) -> list[bytes]:
+) -> bytes | None:
     """The task. Gives the pickled results of the batch's first points, as a rule of all of them."""
     worker = get_worker()
     key = worker.get_current_task()
@@ -190,7 +191,8 @@ def solve(
     # Dask may revive a cancelled task, and then takes this result: the rest is simply sent again.
     with suppress(_Cancelled):
         _see_through(order, _Limits(timeout, memory, is_cancelled))
-    return order.pieces
+    # Joined here, because there are many workers and one writer.
+    return pickle.dumps(order.done(), pickle.HIGHEST_PROTOCOL) if order.pieces else None
 
 
 def _see_through(order: Order, limits: _Limits) -> None:

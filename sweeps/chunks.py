@@ -5,6 +5,7 @@ import math
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numcodecs
@@ -99,7 +100,14 @@ class Variable:
 
     def blank(self, shape: Index | None = None) -> NDArray[Any]:
         fill = {"<f8": np.nan, TEXT: ""}.get(self.dtype, 0)
-        return np.full(self.chunks if shape is None else shape, fill, dtype=self.dtype)
+        array = np.empty(self.chunks if shape is None else shape, dtype=self.dtype)
+        array.fill(fill)  # `np.full` would make a new text for each place
+        return array
+
+    @cached_property
+    def blank_content(self) -> bytes:
+        """Most chunks of `message` are just this, and text is slow to encode and decode."""
+        return self.encode(self.blank())
 
     def encode(self, values: NDArray[Any]) -> bytes:
         chunk = np.asarray(values, dtype=self.dtype)
@@ -113,6 +121,8 @@ class Variable:
 
     def decode(self, content: bytes) -> NDArray[Any]:
         """Raises ValueError if the chunk is damaged."""
+        if self.dtype == TEXT and content == self.blank_content:
+            return self.blank()
         plain, count = decompressed(content), math.prod(self.chunks)
         if self.dtype != TEXT:
             return np.frombuffer(plain, dtype=self.dtype).reshape(self.chunks).copy()
@@ -140,6 +150,8 @@ class Values:
     def encoded(self, name: str) -> dict[str, bytes]:
         variable = self.variable()
         array = np.asarray(self.array, dtype=variable.dtype)
+        if variable.dtype == TEXT and not any(array.flat):
+            return {chunk_key(name, index): variable.blank_content for index in variable.indices()}
         return {
             chunk_key(name, index): variable.encode(variable.part(array, index))
             for index in variable.indices()

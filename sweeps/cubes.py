@@ -107,18 +107,17 @@ class Cube:
     def write(self, finished: Sequence[Finished]) -> None:
         points = np.concatenate([at for at, _ in finished])
         status = np.concatenate([results.status for _, results in finished])
-        messages = np.full(len(points), "", dtype=object)
-        start = 0
-        for at, results in finished:
-            rows = np.fromiter(results.messages, dtype=np.intp)
-            messages[start + rows] = list(map(_storable, results.messages.values()))
-            start += len(at)
+        told = [at[np.fromiter(results.messages, dtype=np.intp)] for at, results in finished]
+        texts = [_storable(text) for _, results in finished for text in results.messages.values()]
+        # A kill may have left a message behind, so the points that have none are blanked.
+        messages = [(points, ""), (np.concatenate(told), np.array(texts, dtype=object))]
         blocks = [(at[block.rows], block) for at, results in finished for block in results.blocks]
-        changes = self._blanks(points[status != Status.OK]) | {"message": [(points, messages)]}
+        changes = self._blanks(points[status != Status.OK]) | {"message": messages}
         if MODEL_INDEX in changes:
             changes[MODEL_INDEX] = [(points, len(stored_models(self._store)) - 1)]
         if blocks:
             ok = np.concatenate([at for at, _ in blocks])
+            ok = points if np.array_equal(ok, points) else ok  # placed in chunks only once
             for name in self._store.outputs:
                 changes[name].append((ok, np.concatenate([b.outputs[name] for _, b in blocks])))
         self._apply(changes, {"status": [(points, status)]})
@@ -172,6 +171,9 @@ class Cube:
         for index, parts in by_chunk.items() if variable.nbytes else ():
             index += (0,) * (len(variable.shape) - len(shape))
             chunk = held.get((name, index))
+            only_blanks = all(isinstance(part, str) for _, part in parts)
+            if chunk is None and only_blanks and self._store.is_blank(name, index):
+                continue
             chunk = self._store.read_chunk(name, index) if chunk is None else chunk
             chunk = variable.blank() if chunk is None else chunk
             for inside, part in parts:

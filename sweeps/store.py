@@ -162,6 +162,10 @@ class Store:
         except ValueError:
             raise self._damaged(name, index) from None
 
+    def is_blank(self, name: str, index: Index) -> bool:
+        content = self.folder.get(self.prefix + chunk_key(name, index))
+        return content == self.variables[name].blank_content
+
     def damaged_chunks(self) -> list[tuple[str, Index]]:
         """The chunks that fail their checksum, or are missing though they should be there."""
         damaged = []
