@@ -1,21 +1,23 @@
-"""One equilibrium of the city: passes, time, the box, the grid, a transition and start-up."""
+"""One equilibrium of the city: its assembly, the grid, the box, a transition and start-up."""
 
 import argparse
 import collections
 import os
+import re
 import subprocess
 import sys
 import tempfile
 import time
 from functools import partial
 
+import numba
 import numpy as np
 from harness import figure, interleaved, print_table, seconds_of, spread
 from scipy.stats import qmc
 
 import citysweep
 from citysweep import data
-from citysweep.model.city import PRESETS, city
+from citysweep.model.city import PRESETS, city, household
 from citysweep.model.city.equilibrium import solve_equilibrium
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.city_transition import city_transition
@@ -91,7 +93,27 @@ def start_up() -> None:
     print_table(["Command", "Time"], [[name, spread(each, "s")] for name, each in times.items()])
 
 
-PARTS = {"grid": grid, "box": box, "transition": transition, "start-up": start_up}
+def assembly() -> None:
+    """Cached code cannot be inspected, so the household's kernel is compiled again."""
+    solve_equilibrium(Parameters(**PRESETS["new-york"]))
+    cached = household._step_back
+    fresh = numba.jit(cached.signatures, **cached.targetoptions)(cached.py_func)
+    (text,) = fresh.inspect_asm().values()
+    rows = []
+    for body in re.split(r"^(?=_ZN9citysweep\w+:)", text, flags=re.M)[1:]:
+        name = re.match(r"(\w+?)B\d+v", body)[1].removeprefix("_ZN9citysweep5model")
+        wide = len(re.findall(r"^\s+v(?:f\w+|add|sub|mul|div)pd\s.*[yz]mm", body, re.M))
+        rows.append([re.sub(r"\d+", ".", name).lstrip("."), wide])
+    print_table(["Function", "x86 arithmetic instructions on four or more numbers"], sorted(rows))
+
+
+PARTS = {
+    "assembly": assembly,
+    "grid": grid,
+    "box": box,
+    "transition": transition,
+    "start-up": start_up,
+}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
