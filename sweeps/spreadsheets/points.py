@@ -7,7 +7,7 @@ from citysweep.model.parameters import Slot, Value
 from citysweep.model.protocol import Model
 from citysweep.model.settings import slot_of
 from citysweep.sweeps.spreadsheets.numerals import is_number, read_number
-from citysweep.sweeps.spreadsheets.sheets import Cell, Source
+from citysweep.sweeps.spreadsheets.sheets import UNREADABLE, Cell, Source
 from citysweep.sweeps.spreadsheets.tables import (
     Table,
     read_table,
@@ -83,6 +83,8 @@ def _value(cell: Cell, slot: Slot, column_is_numeric: bool, marks: frozenset[str
     text = str(cell)
     if cell == "":
         raise InputError("the value is empty")
+    if UNREADABLE in text:
+        raise InputError("the text is in an unknown code page; save the file as UTF-8")
     if text in slot.choices or slot.kind is str:
         return text
     if slot.kind not in (float, int) and not is_number(cell):

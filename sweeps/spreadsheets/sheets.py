@@ -22,6 +22,7 @@ Source = Any
 Cell = str | float
 
 MOST_BYTES = 500_000_000
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 
 _SEPARATORS = ("\t", ";", ",", " ")
 _MARKS = (
@@ -30,6 +31,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_BEYOND_ASCII = re.compile(r"[^\x00-\x7f\xa0]+")
 _REMARK = re.compile(r"^(# |#$|```).*", re.MULTILINE)
 
 
@@ -98,11 +100,17 @@ def _decoded(path: Path, content: bytes) -> str:
 
 
 def _decoded_line(line: bytes) -> str:
-    """Code pages agree on digits, and a misread name matches no name of the model's."""
+    """Code pages agree on digits. What cannot be a Western word is marked as unreadable."""
     try:
         return line.decode()
     except UnicodeDecodeError:
-        return line.decode("cp1252", errors="replace")
+        return _BEYOND_ASCII.sub(_if_western, line.decode("cp1252", errors="replace"))
+
+
+def _if_western(run: re.Match[str]) -> str:
+    letters = run[0]
+    is_credible = len(letters) == 1 or (len(letters) == 2 and letters.isalpha())
+    return letters if is_credible else UNREADABLE
 
 
 def _from_text(name: str, text: str, separator: str) -> Sheet:

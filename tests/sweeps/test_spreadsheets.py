@@ -84,6 +84,17 @@ def test_every_form_reads_as_the_clean_file(read, form):
     assert read(FORMS[form]) == EXPECTED
 
 
+@pytest.mark.parametrize(
+    ("zone", "encoding"),
+    [("Центр", "cp1251"), ("市中心", "gbk"), ("도심", "cp949"), ("都心", "cp932")],
+)
+def test_a_value_in_another_code_page_is_refused_and_not_garbled(read, zone, encoding):
+    assert read(f"untyped\n{zone}\n".encode()) == {"untyped": [zone]}
+    assert read("untyped\nConceição\n".encode("cp1252")) == {"untyped": ["Conceição"]}
+    with pytest.raises(InputError, match=r"line 2, column untyped: .*save the file as UTF-8"):
+        read(f"untyped\n{zone}\n".encode(encoding))
+
+
 def test_values_take_their_parameters_types_and_units(read):
     points = read(
         "growth;rent_cap;floors;requalify;zone;untyped;preset;policy\n"
