@@ -81,7 +81,7 @@ def light_grid(axes: Axes, axis: Any = "y") -> None:
 
 def _key_rows(labels: list[str], inches: float) -> int:
     """The fewest rows in which a key fits. It is filled a column at a time."""
-    widths = [max(map(len, label.split("\n"))) / _LETTERS_PER_INCH + 0.6 for label in labels]
+    widths = [max(map(len, label.split("\n"))) / _LETTERS_PER_INCH + 0.73 for label in labels]
     for rows in range(1, len(labels)):
         columns = np.array_split(widths, math.ceil(len(labels) / rows))
         if sum(column.max() for column in columns) <= inches:
@@ -116,6 +116,7 @@ def finish(page: Page, title: str, key: Key, notes: Sequence[str]) -> Page:
             ncols=math.ceil(len(labels) / key_rows),
             frameon=False,
             fontsize=9,
+            handlelength=3,  # long enough to show dashes beside a marker
             borderaxespad=0.1,
         )
     return page

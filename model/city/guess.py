@@ -1,7 +1,11 @@
-"""Where the search for an equilibrium starts. Only the number of passes depends on this."""
+"""Where the search for an equilibrium starts. Only the number of passes depends on this.
+
+The bare numbers are rough readings of the New York solution, not parameters of the model.
+"""
 
 import numpy as np
 
+from citysweep.model.city.builders import steady_stock
 from citysweep.model.city.economy import CORE, PERIPHERY
 from citysweep.model.city.markets import (
     BEQUESTS,
@@ -15,7 +19,6 @@ from citysweep.model.city.markets import (
     WAGE,
     Markets,
     bequest_unknowns,
-    steady_stock,
 )
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.protocol import Array

@@ -9,9 +9,11 @@ import functools
 import hashlib
 import os
 import platform
+import stat
 import sys
 import tempfile
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -109,6 +111,17 @@ def _cache_folder(package: str) -> Path:
         cache.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=cache).close()
     except OSError:
-        # A private folder, because numba unpickles what it finds in its cache.
-        return Path(tempfile.mkdtemp(prefix="citysweep-"))
+        cache = _private_scratch() / name
+        cache.mkdir(exist_ok=True)
     return cache
+
+
+def _private_scratch() -> Path:
+    """For a read-only home. Nobody else may write here, because numba unpickles its cache."""
+    folder = Path(tempfile.gettempdir(), f"citysweep-{os.getuid()}")
+    with suppress(OSError):
+        folder.mkdir(mode=0o700, exist_ok=True)
+        found = folder.lstat()
+        if (found.st_uid, found.st_mode) == (os.getuid(), stat.S_IFDIR | 0o700):
+            return folder
+    return Path(tempfile.mkdtemp(prefix="citysweep-"))

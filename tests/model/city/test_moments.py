@@ -5,8 +5,8 @@ import pytest
 from pytest import approx
 
 from citysweep.model.city import city, moments
+from citysweep.model.city.builders import steady_stock
 from citysweep.model.city.equilibrium import solve_equilibrium
-from citysweep.model.city.markets import steady_stock
 from citysweep.model.city.moments.ranks import Ladder, quantile_weights
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.evaluation import evaluate, evaluate_alone

@@ -50,7 +50,7 @@ def run(toy: Path, cache: Path):
     done = subprocess.run(
         [sys.executable, "-B", "-c", PROGRAM],
         cwd=toy.parents[2],
-        env=os.environ | {"CITYSWEEP_CACHE": str(cache)},
+        env=os.environ | {"CITYSWEEP_CACHE": str(cache), "TMPDIR": str(toy.parents[2])},
         capture_output=True,
         text=True,
         check=True,
@@ -66,6 +66,9 @@ def test_kernels_compile_once_and_again_when_a_callee_changes(toy, tmp_path):
     assert not list(toy.rglob("*.nb?"))
 
 
-def test_a_cache_folder_that_cannot_be_made_is_no_obstacle(toy, tmp_path):
+def test_without_a_writable_cache_a_private_one_serves_while_it_stays_private(toy, tmp_path):
     (tmp_path / "file").touch()
+    assert run(toy, tmp_path / "file" / "cache") == (["2.0", "1"], True)
+    assert run(toy, tmp_path / "file" / "cache") == (["2.0", "0"], False)
+    (tmp_path / f"citysweep-{os.getuid()}").chmod(0o777)
     assert run(toy, tmp_path / "file" / "cache") == (["2.0", "1"], True)
