@@ -5,10 +5,12 @@ import os
 import subprocess
 import sys
 import time
+import warnings
 from contextlib import suppress
 
 import psutil
 import pytest
+import xarray as xr
 
 os.environ.update(
     AWS_ACCESS_KEY_ID="testing",
@@ -98,3 +100,22 @@ def dask_commands(tmp_path_factory):
     commands = DaskCommands(tmp_path_factory.mktemp("dask"))
     yield commands
     commands.end()
+
+
+@pytest.fixture(scope="session")
+def plain_open():
+    """Open a store with xarray alone, where any warning is an error."""
+
+    def opened(path, **options):
+        with warnings.catch_warnings():
+            warnings.simplefilter("error")
+            return xr.open_zarr(path, **options).load(scheduler="synchronous")
+
+    return opened
+
+
+@pytest.fixture(scope="session")
+def files_of():
+    return lambda path: {
+        str(file.relative_to(path)): file.read_bytes() for file in path.rglob("*") if file.is_file()
+    }

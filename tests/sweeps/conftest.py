@@ -1,14 +1,12 @@
 import json
 import subprocess
 import sys
-import warnings
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import pytest
 import tomli_w
-import xarray as xr
 
 from citysweep.sweeps.planning import plan_sweep
 from citysweep.sweeps.running import run_sweep
@@ -47,25 +45,6 @@ def calls(tmp_path):
         return sorted(tuple(map(float, line.split())) for line in lines)
 
     return since_last
-
-
-@pytest.fixture(scope="session")
-def plain_open():
-    """Open a store with xarray alone, where any warning is an error."""
-
-    def opened(path, **options):
-        with warnings.catch_warnings():
-            warnings.simplefilter("error")
-            return xr.open_zarr(path, **options).load(scheduler="synchronous")
-
-    return opened
-
-
-@pytest.fixture(scope="session")
-def files_of():
-    return lambda path: {
-        str(file.relative_to(path)): file.read_bytes() for file in path.rglob("*") if file.is_file()
-    }
 
 
 class Commands:
