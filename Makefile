@@ -22,6 +22,7 @@ lint: install
 	cd build/__editable__*/ && ../../$(BIN)/mypy --config-file ../../pyproject.toml \
 		--cache-dir ../../.mypy_cache -p citysweep
 	$(BIN)/lint-imports --no-cache
+	$(BIN)/python .ci/import_circles.py
 	@! grep -q '://' uv.lock || { echo "uv.lock names a package index; run make lock"; exit 1; }
 
 bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle

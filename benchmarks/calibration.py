@@ -20,14 +20,14 @@ from harness import print_table
 
 import citysweep
 from citysweep import data
-from citysweep.calibration.planning import plan_calibration
+from citysweep.calibration.plan import plan_calibration
 from citysweep.calibration.problem import Problem
-from citysweep.cluster.connecting import connected
+from citysweep.cluster.client import connected
 from citysweep.model.errors import NoEquilibrium, NotConverged
 from citysweep.model.evaluation import evaluate
 from citysweep.model.moments import parse_moment, select
 from citysweep.model.protocol import Array, Context, Solved
-from citysweep.sweeps.specs import read_spec
+from citysweep.specs.spec_files import read_spec
 
 WITHIN = 0.01
 GAP_WITH_NO_RESULT = 3.0

@@ -22,18 +22,19 @@ import psutil
 from harness import figure, print_table, spread
 
 import citysweep
-from citysweep.cluster.batches import Batch, Status
-from citysweep.cluster.connecting import connected
-from citysweep.cluster.running import Runner, longest_task_seconds
+from citysweep.cluster.batches import Batch
+from citysweep.cluster.client import connected
+from citysweep.cluster.runner import Runner, longest_task_seconds
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.evaluation import evaluate_alone
 from citysweep.model.loading import load_model
 from citysweep.model.protocol import Context, Solution, Solved, declare
 from citysweep.model.settings import preset_values
+from citysweep.model.status import Status
+from citysweep.specs.spec_files import read_spec
 from citysweep.studies import find_spec
-from citysweep.sweeps.chains import _LONGEST as CHAIN_LENGTH
-from citysweep.sweeps.running import _PIECE_SECONDS
-from citysweep.sweeps.specs import read_spec
+from citysweep.sweeps.design.route import _LONGEST as CHAIN_LENGTH
+from citysweep.sweeps.sweep_run import _PIECE_SECONDS
 
 LOOPBACK = ["--host=127.0.0.1", "--no-dashboard", "--dashboard-address=127.0.0.1:0"]
 

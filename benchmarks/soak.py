@@ -20,10 +20,10 @@ import numpy as np
 import psutil
 import xarray as xr
 
-from citysweep.cluster.connecting import connected
-from citysweep.sweeps.planning import plan_sweep
-from citysweep.sweeps.running import run_sweep
-from citysweep.sweeps.store import Store
+from citysweep.cluster.client import connected
+from citysweep.store.store import Store
+from citysweep.sweeps.plan import plan_sweep
+from citysweep.sweeps.sweep_run import run_sweep
 
 MODEL = """
 import math, pathlib, time
@@ -56,7 +56,7 @@ def sweep(folder: Path, store: str, rows: int, scheduler: str) -> None:
 def start(*job: object) -> BaseProcess:
     """Clients are forked from a process that has the imports, so a kill lands in their work."""
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["xarray", "citysweep.sweeps.running"])
+    context.set_forkserver_preload(["xarray", "citysweep.sweeps.sweep_run"])
     client = context.Process(target=sweep, args=job)
     client.start()
     return client

@@ -20,10 +20,10 @@ from harness import figure, interleaved, print_table, ratio, seconds_of, spread,
 
 import citysweep
 import citysweep.solving
-from citysweep.cluster.connecting import connected
+from citysweep.cluster.client import connected
+from citysweep.specs.spec_files import read_spec
 from citysweep.studies import find_spec
-from citysweep.sweeps.planning import plan_sweep
-from citysweep.sweeps.specs import read_spec
+from citysweep.sweeps.plan import plan_sweep
 
 
 def surface(every):

@@ -21,7 +21,7 @@ import numpy as np
 from harness import figure, interleaved, print_table, ratio, seconds_of, spread, warm_pool
 
 import citysweep
-from citysweep.cluster.connecting import connected
+from citysweep.cluster.client import connected
 
 COLUMNS = 250
 

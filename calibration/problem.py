@@ -6,8 +6,8 @@ from functools import cached_property
 import numpy as np
 
 from citysweep.calibration.targets import Targets
-from citysweep.cluster.batches import Status
 from citysweep.model.protocol import Array
+from citysweep.model.status import Status
 
 # Wide enough that a solver's noise and small kinks do not spoil a slope.
 _PROBE = 0.005

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from enum import IntEnum
 from typing import Any
 
 import numpy as np
@@ -18,13 +17,6 @@ MOST_OUTPUT_NUMBERS = 10_000_000
 _POINTS_AT_ONCE = 256
 
 Column = Sequence[Value] | NDArray[Any]
-
-
-class Status(IntEnum):
-    PENDING = 0
-    OK = 1
-    NO_EQUILIBRIUM = 2
-    FAILED = 3
 
 
 @dataclass(frozen=True, eq=False)

@@ -15,10 +15,10 @@ import dask.config
 from distributed import LocalCluster
 from distributed.system import MEMORY_LIMIT
 
-from citysweep.cluster import worker_program
 from citysweep.cluster.errors import ClusterError
 from citysweep.cluster.processes import Child
-from citysweep.cluster.worker_program import LOOPBACK
+from citysweep.cluster.worker import local_program
+from citysweep.cluster.worker.local_program import LOOPBACK
 
 _DASHBOARD = f"{LOOPBACK}:8787"  # or any free port, if that one is taken
 _SETTINGS = {
@@ -82,7 +82,7 @@ class _Workers:
                 child.end(grace_seconds=max(0, deadline - time.monotonic()))
 
     def _start(self) -> Child:
-        return Child(worker_program.__name__, [self._memory_limit], environment=self._settings)
+        return Child(local_program.__name__, [self._memory_limit], environment=self._settings)
 
     def _replace_the_dead(self, scheduler: str) -> None:
         while not self._ending.wait(0.25):

@@ -23,11 +23,11 @@ from citysweep import catalogue
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.loading import load_model
 from citysweep.model.settings import preset_values
-from citysweep.plotting import drawings_of, paths_of, save
-from citysweep.presentation.loading import presentation_of
-from citysweep.reporting import sheets_of
-from citysweep.tables.formats import markdown_text, to_markdown
-from citysweep.tables.sheet import Sheet
+from citysweep.reports.plot import drawings_of, paths_of, save
+from citysweep.reports.presentation.entries import presentation_of
+from citysweep.reports.report import sheets_of
+from citysweep.reports.tables.formats import markdown_text, to_markdown
+from citysweep.reports.tables.sheet import Sheet
 
 DOCS = Path(__file__).resolve().parent
 BLOCK = re.compile(r"^(<!-- generated: ([^\n]*?) -->\n).*?^(<!-- end generated -->)", re.M | re.S)

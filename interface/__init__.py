@@ -7,18 +7,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from citysweep.cluster.errors import ClusterError
-    from citysweep.detaching import Job, submit
-    from citysweep.exporting import export, to_optuna
+    from citysweep.api import calibrate, resume, run, sweep
+    from citysweep.background import Job, submit
+    from citysweep.cluster.errors import ClusterError, StoppedEarly
+    from citysweep.equilibrium import solve
     from citysweep.model.errors import InputError, NoEquilibrium, NotConverged
     from citysweep.model.parameters import Parameter
     from citysweep.model.protocol import Context, Output, Solution, Solved, declare
-    from citysweep.plotting import plot
-    from citysweep.reporting import report
-    from citysweep.running import calibrate, resume, run, sweep
-    from citysweep.solving import solve
+    from citysweep.reports.export import export, to_optuna
+    from citysweep.reports.plot import plot
+    from citysweep.reports.report import report
+    from citysweep.store.errors import StoreError
     from citysweep.stores import cancel, open, status
-    from citysweep.sweeps.errors import StoppedEarly, StoreError
 
     __version__: str
 
@@ -54,18 +54,18 @@ __all__ = [
 # Every worker and every command imports this file, so each name is loaded on first use.
 # No submodule may have one of these names: importing it would replace the function.
 _HOMES = {
-    "cluster.errors": ("ClusterError",),
-    "detaching": ("Job", "submit"),
-    "exporting": ("export", "to_optuna"),
+    "cluster.errors": ("ClusterError", "StoppedEarly"),
+    "background": ("Job", "submit"),
+    "reports.export": ("export", "to_optuna"),
     "model.errors": ("InputError", "NoEquilibrium", "NotConverged"),
     "model.parameters": ("Parameter",),
     "model.protocol": ("Context", "Output", "Solution", "Solved", "declare"),
-    "plotting": ("plot",),
-    "reporting": ("report",),
-    "running": ("calibrate", "resume", "run", "sweep"),
-    "solving": ("solve",),
+    "reports.plot": ("plot",),
+    "reports.report": ("report",),
+    "api": ("calibrate", "resume", "run", "sweep"),
+    "equilibrium": ("solve",),
     "stores": ("cancel", "open", "status"),
-    "sweeps.errors": ("StoppedEarly", "StoreError"),
+    "store.errors": ("StoreError",),
 }
 
 if not TYPE_CHECKING:  # or a type checker would accept any misspelt name

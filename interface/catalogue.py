@@ -9,9 +9,9 @@ from citysweep.model.loading import BUILT_IN, load_model
 from citysweep.model.parameters import Slot
 from citysweep.model.protocol import Model, Values
 from citysweep.model.settings import policy_changes
+from citysweep.reports.tables.sheet import Cell, Row, Sheet
+from citysweep.specs.presets import resolve_preset
 from citysweep.studies import allow_imports_from, kind_of
-from citysweep.sweeps.presets import resolve_preset
-from citysweep.tables.sheet import Cell, Row, Sheet
 from citysweep.wording import spelt, with_units
 
 _MOST_LABELS_LISTED = 6

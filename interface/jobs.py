@@ -8,18 +8,19 @@ from typing import Any, NamedTuple
 
 import xarray as xr
 
-from citysweep.cluster.connecting import check_choice
+from citysweep.cluster.client import check_choice
 from citysweep.model.errors import InputError
 from citysweep.model.loading import ModelLike
-from citysweep.presentation.checking import check_presentation, empty_cube, empty_fit
-from citysweep.presentation.loading import from_spec, to_json
-from citysweep.presentation.schema import SPEC_KEYS
 from citysweep.progress import meter
+from citysweep.reports.dry_run import check_presentation, empty_cube, empty_fit
+from citysweep.reports.presentation.entries import from_spec, to_json
+from citysweep.reports.presentation.schema import SPEC_KEYS
+from citysweep.specs.schema import blaming
+from citysweep.specs.spec_files import read_spec
+from citysweep.store.folders import Location
+from citysweep.store.store import Store
+from citysweep.store.summary import Summary
 from citysweep.studies import allow_imports_from, find_spec, kind_of
-from citysweep.sweeps.folders import Location
-from citysweep.sweeps.specs import blaming, read_spec
-from citysweep.sweeps.store import Store
-from citysweep.sweeps.summary import Summary
 
 Spec = str | PathLike[str] | Mapping[str, Any]
 
@@ -63,12 +64,12 @@ class _Kind(NamedTuple):
 def _functions_of(kind: str) -> _Kind:
     """Imported late, so that a sweep does not wait for optuna to load."""
     if kind == "sweep":
-        from citysweep.sweeps import planning, resuming, running
+        from citysweep.sweeps import plan, stored_plan, sweep_run
 
-        sweeping = (running.check_store, running.run_sweep, empty_cube)
-        return _Kind(planning.plan_sweep, resuming.plan_resume, *sweeping)
-    from citysweep.calibration.planning import plan_calibration, plan_resume
-    from citysweep.calibration.running import check_store, run_calibration
+        sweeping = (sweep_run.check_store, sweep_run.run_sweep, empty_cube)
+        return _Kind(plan.plan_sweep, stored_plan.plan_resume, *sweeping)
+    from citysweep.calibration.calibration_run import check_store, run_calibration
+    from citysweep.calibration.plan import plan_calibration, plan_resume
 
     return _Kind(plan_calibration, plan_resume, check_store, run_calibration, empty_fit)
 

@@ -12,8 +12,8 @@ from rich.progress_bar import ProgressBar
 from rich.table import Table
 from rich.text import Text
 
-from citysweep.cluster.errors import without_credentials
-from citysweep.sweeps.summary import Progress
+from citysweep.model.messages import without_credentials
+from citysweep.store.progress import Progress
 from citysweep.wording import duration, one_line, printable
 
 

@@ -5,21 +5,23 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from citysweep.model.errors import InputError
-from citysweep.sweeps import runs
-from citysweep.sweeps.folders import Location, is_url
-from citysweep.sweeps.store import Store
-from citysweep.sweeps.summary import summarise
+from citysweep.store import lock
+from citysweep.store.folders import Location, is_url
+from citysweep.store.store import Store
+from citysweep.store.summary import summarise
 
 if TYPE_CHECKING:
     import xarray
 
 POLL_SECONDS = 0.2
-_SECONDS_TO_STOP = 2 * runs.SILENT_SECONDS
+_SECONDS_TO_STOP = 2 * lock.SILENT_SECONDS
 
 
 def open(store: Location) -> "xarray.Dataset":
     """A sweep or a calibration as it stands, whole or still running. No model is imported."""
-    return existing(store).dataset()
+    from citysweep.store.dataset import open_dataset
+
+    return open_dataset(existing(store))
 
 
 def status(store: Location) -> dict[str, Any]:
@@ -35,12 +37,12 @@ def cancel(store: Location) -> bool:
 
     Returns False if nothing was running. Raises TimeoutError if the run does not answer.
     """
-    found = existing(store)
-    asked = runs.holder(found)
-    if asked is None or not runs.cancel(found):
+    found = existing(store).folder
+    asked = lock.holder(found)
+    if asked is None or not lock.cancel(found):
         return False
     deadline = time.monotonic() + _SECONDS_TO_STOP
-    while (holder := runs.holder(found)) is not None and holder.token == asked.token:
+    while (holder := lock.holder(found)) is not None and holder.token == asked.token:
         if time.monotonic() > deadline:
             raise TimeoutError(f"{holder} was asked to stop, and has not answered")
         time.sleep(POLL_SECONDS)

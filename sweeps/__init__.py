@@ -1,1 +1,1 @@
-"""Specs, designs, the Zarr store, and the loop that fills a cube."""
+"""Fill a cube: its design, its arrays, and the loop between them."""

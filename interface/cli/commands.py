@@ -136,7 +136,7 @@ def status(
     watch: Annotated[bool, Parameter(help="Keep showing it until the run ends.")] = False,
 ) -> int:
     """Say how far a run has come."""
-    from citysweep.cli.watching import show_status
+    from citysweep.cli.status import show_status
 
     return show_status(store, json, watch)
 
@@ -199,7 +199,7 @@ def export(
 def list_built_ins() -> None:
     """List the built-in models and studies."""
     from citysweep.catalogue import built_in_sheets
-    from citysweep.tables.terminal import print_sheets
+    from citysweep.reports.tables.terminal import print_sheets
 
     print_sheets(built_in_sheets())
 
@@ -213,7 +213,7 @@ def describe(
 ) -> None:
     """Show a model's parameters, outputs, presets and policies."""
     from citysweep.catalogue import model_sheets
-    from citysweep.tables.terminal import print_sheets
+    from citysweep.reports.tables.terminal import print_sheets
 
     print_sheets(model_sheets(model, preset))
 

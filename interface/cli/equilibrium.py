@@ -14,14 +14,14 @@ import numpy as np
 
 from citysweep.cli.arguments import pairs, value_of
 from citysweep.cli.exits import DONE, FAILED
+from citysweep.equilibrium import Equilibrium, solve_point
 from citysweep.model.errors import InputError, NoEquilibrium, NotConverged
 from citysweep.model.loading import load_model
 from citysweep.model.moments import Moment
 from citysweep.model.settings import slot_of
-from citysweep.solving import Equilibrium, solve_point
+from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell
+from citysweep.reports.tables.terminal import print_sheets
 from citysweep.studies import allow_imports_from
-from citysweep.tables.sheet import Cell, Row, Sheet, number_cell
-from citysweep.tables.terminal import print_sheets
 from citysweep.wording import printable, spelt, with_units
 
 _MOST_NUMBERS_LISTED = 4

@@ -4,9 +4,10 @@ import os
 import sys
 from collections.abc import Callable
 
-from citysweep.cluster.errors import ClusterError, without_credentials
+from citysweep.cluster.errors import ClusterError, StoppedEarly
 from citysweep.model.errors import InputError, NotConverged
-from citysweep.sweeps.errors import Cancelled, StoppedEarly, StoreError
+from citysweep.model.messages import without_credentials
+from citysweep.store.errors import Cancelled, StoreError
 from citysweep.wording import printable
 
 DONE = 0

@@ -6,11 +6,11 @@ import xarray as xr
 
 from citysweep import stores
 from citysweep.cli.arguments import selection
-from citysweep.cluster.errors import tell_user
 from citysweep.files import checked_file
 from citysweep.model.errors import InputError
-from citysweep.reporting import report, sheets_of
-from citysweep.tables.terminal import print_sheets
+from citysweep.model.messages import tell_user
+from citysweep.reports.report import report, sheets_of
+from citysweep.reports.tables.terminal import print_sheets
 
 
 def show_report(
@@ -26,7 +26,7 @@ def show_report(
 def write_figures(
     store: str, file: str | None, figure: str | None, variable: str | None, select: Sequence[str]
 ) -> None:
-    from citysweep.plotting import SUFFIXES, drawings_of, paths_of, refuse_foreign, save
+    from citysweep.reports.plot import SUFFIXES, drawings_of, paths_of, refuse_foreign, save
 
     first = checked_file(
         file or stores.beside(store, f"-{figure}.png" if figure else ".png"), SUFFIXES

@@ -5,13 +5,14 @@ import sys
 from contextlib import redirect_stdout
 from dataclasses import replace
 
+from citysweep.background import detach
 from citysweep.cli.exits import DONE, FAILED
 from citysweep.cli.results import show_finished
-from citysweep.cluster.errors import tell_user
 from citysweep.cluster.interrupts import interruptible
-from citysweep.detaching import detach
 from citysweep.jobs import Request, Work
 from citysweep.model.errors import InputError
+from citysweep.model.messages import tell_user
+from citysweep.store.dataset import open_dataset
 from citysweep.studies import kind_of
 
 _COMMANDS = {"sweep": "sweep", "calibration": "calibrate"}
@@ -50,7 +51,7 @@ def complete(work: Work) -> int:
             if work.store.exists():
                 tell_user(f"What was finished is in {store}; the same command carries on.")
             raise
-        results = work.store.dataset()
+        results = open_dataset(work.store)
         show_finished(store, results)
     if work.kind == "calibration":
         return DONE if results.attrs["outcome"] == "fit" else FAILED

@@ -1,14 +1,15 @@
 import numpy as np
 import pytest
 
-from citysweep.calibration.concluding import conclude
-from citysweep.calibration.planning import plan_calibration
+from citysweep.calibration.calibration_run import run_calibration
+from citysweep.calibration.conclusion import conclude
+from citysweep.calibration.plan import plan_calibration
 from citysweep.calibration.problem import Trial
-from citysweep.calibration.running import run_calibration
-from citysweep.calibration.strategies import search_by_gauss_newton
-from citysweep.calibration.study import Study
-from citysweep.cluster.batches import Status
-from citysweep.sweeps.store import Store
+from citysweep.calibration.search.optuna_trials import OptunaTrials
+from citysweep.calibration.search.strategies import search_by_gauss_newton
+from citysweep.model.status import Status
+from citysweep.store.dataset import open_dataset
+from citysweep.store.store import Store
 
 
 @pytest.fixture
@@ -19,7 +20,7 @@ def calibrate(client):
         opened = Store(store)
         calibration = plan_calibration({"model": model, **spec})
         run_calibration(calibration, opened, cluster=cluster, **(options or {}))
-        return opened.dataset()
+        return open_dataset(opened)
 
     return run
 
@@ -42,7 +43,7 @@ def search_here():
                 trials.append(Trial(len(trials), stage, point, status, moments, loss))
             return trials[first:]
 
-        study, rests = Study(problem, solve), []
+        study, rests = OptunaTrials(problem, solve), []
         try:
             for rest in search_by_gauss_newton(study, *study.try_points([problem.start], ""), 0):
                 rests.append(rest)

@@ -11,11 +11,8 @@ import xarray as xr
 import citysweep
 from citysweep.model.errors import InputError
 
-SWEEP_TESTS = Path(__file__).parents[1] / "sweeps"
-commands = runpy.run_path(str(SWEEP_TESTS / "conftest.py"))["commands"]
-server, s3, bucket = map(
-    runpy.run_path(str(SWEEP_TESTS / "test_object_storage.py")).get, ("server", "s3", "bucket")
-)
+S3_TESTS = Path(__file__).parents[1] / "store" / "test_object_storage.py"
+server, s3, bucket = map(runpy.run_path(str(S3_TESTS)).get, ("server", "s3", "bucket"))
 
 MODEL = """
 import time

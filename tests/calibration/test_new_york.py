@@ -5,7 +5,7 @@ import pytest
 
 import citysweep
 from citysweep import data
-from citysweep.calibration.reading import read_targets
+from citysweep.calibration.target_tables import read_targets
 from citysweep.model.loading import load_model
 from citysweep.model.moments import parse_moment, select
 

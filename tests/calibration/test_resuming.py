@@ -11,13 +11,13 @@ import optuna
 import pytest
 import xarray as xr
 
-from citysweep.calibration import ledger
-from citysweep.calibration.planning import plan_calibration, plan_resume
-from citysweep.calibration.running import run_calibration
+from citysweep.calibration.calibration_run import run_calibration
+from citysweep.calibration.plan import plan_calibration, plan_resume
 from citysweep.model.errors import InputError, NoEquilibrium
 from citysweep.model.protocol import Solution, declare
-from citysweep.sweeps.errors import DamagedStore, StoreError
-from citysweep.sweeps.store import Store
+from citysweep.store.dataset import open_dataset
+from citysweep.store.errors import DamagedStore, StoreError
+from citysweep.store.store import Store
 
 SPEC = {"free": {"a": (0, 3), "b": (0, 3)}, "targets": {"x": 2.0, "y": 0.7}, "tolerance": 1e-5}
 
@@ -55,7 +55,7 @@ def solved(log):
 
 
 def stored(store):
-    fit = Store(store).dataset()
+    fit = open_dataset(Store(store))
     return set(map(tuple, fit.value[fit.status != 0].values.tolist()))
 
 
@@ -83,13 +83,13 @@ def test_an_interrupted_run_goes_on_exactly(calibrate, model, log, tmp_path, sam
             calibrate(model, store, options=interrupt_after(count), **spec)
         assert kept.isdisjoint(solved(log))
         kept = stored(store)
-        assert Store(store).dataset().estimate.isnull().all()
+        assert open_dataset(Store(store)).estimate.isnull().all()
     assert_same(calibrate(model, store, **spec), unbroken)
     assert kept.isdisjoint(solved(log))
 
 
 def test_a_write_cut_short_at_any_file_loses_nothing(client, model, monkeypatch):
-    monkeypatch.setattr(ledger, "_FLUSH_SECONDS", 0)
+    monkeypatch.setattr("citysweep.calibration.ledger.trials._FLUSH_SECONDS", 0)
     calibration = plan_calibration({"model": model, **SPEC, "trials": 5})
     unbroken = Store()
     run_calibration(calibration, unbroken, cluster=client)
@@ -110,7 +110,7 @@ def test_a_write_cut_short_at_any_file_loses_nothing(client, model, monkeypatch)
             except (StoreError, InputError):
                 pass
         run_calibration(calibration, store, cluster=client)
-        assert_same(store.dataset(), unbroken.dataset())
+        assert_same(open_dataset(store), open_dataset(unbroken))
     assert allowed > 100
 
 
@@ -142,7 +142,7 @@ def test_a_changed_spec_is_refused_by_name(calibrate, model, tmp_path, changes, 
     before = calibrate(model, tmp_path / "fit.zarr", trials=1, **SPEC)
     with pytest.raises(InputError, match=difference):
         calibrate(model, tmp_path / "fit.zarr", **SPEC | changes)
-    xr.testing.assert_identical(Store(tmp_path / "fit.zarr").dataset(), before)
+    xr.testing.assert_identical(open_dataset(Store(tmp_path / "fit.zarr")), before)
 
 
 def test_a_store_resumes_without_its_spec_but_only_with_its_model_named(
@@ -155,7 +155,7 @@ def test_a_store_resumes_without_its_spec_but_only_with_its_model_named(
     with pytest.raises(InputError, match="--model"):
         plan_resume(store)
     run_calibration(plan_resume(store, model), store, cluster=client)
-    xr.testing.assert_identical(store.dataset(), calibrate(model, **spec))
+    xr.testing.assert_identical(open_dataset(store), calibrate(model, **spec))
 
 
 def test_a_damaged_store_says_so_and_is_mended_exactly(calibrate, model, tmp_path):
@@ -164,7 +164,7 @@ def test_a_damaged_store_says_so_and_is_mended_exactly(calibrate, model, tmp_pat
         store = shutil.copytree(tmp_path / "whole.zarr", tmp_path / key.replace("/", "-"))
         (store / key).write_bytes((store / key).read_bytes()[:-3] + b"bad")
         with pytest.raises(DamagedStore, match=key):
-            Store(store).dataset()
+            open_dataset(Store(store))
         assert_same(calibrate(model, store, **SPEC), whole)
 
 
@@ -222,11 +222,11 @@ def test_a_store_of_format_1_still_opens_and_resumes(client, tmp_path):
     """The archive was written by the first release. Never write it again."""
     shutil.unpack_archive(Path(__file__).with_name("format-1.zip"), tmp_path)
     store = Store(tmp_path / "fit.zarr")
-    before = store.dataset()
+    before = open_dataset(store)
     assert before.estimate.values == pytest.approx([1.59220559, 0.7657217])
     calibration = plan_resume(store, f"{tmp_path}/town.py:town")
     run_calibration(replace(calibration, trials=100), store, cluster=client)
-    fit = store.dataset()
+    fit = open_dataset(store)
     xr.testing.assert_equal(fit.simulated[:5], before.simulated)
     assert fit.attrs["outcome"] == "fit"
     assert fit.loss.min() < before.loss.min() / 5

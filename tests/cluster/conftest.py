@@ -2,7 +2,7 @@ import psutil
 import pytest
 
 from citysweep.cluster.batches import joined
-from citysweep.cluster.running import Runner
+from citysweep.cluster.runner import Runner
 from citysweep.model.loading import load_model
 
 

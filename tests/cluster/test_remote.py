@@ -12,10 +12,10 @@ import pytest
 from distributed import LocalCluster, Security
 
 from citysweep.cluster.batches import Batch
-from citysweep.cluster.connecting import connected
+from citysweep.cluster.client import connected
 from citysweep.cluster.errors import ClusterError, UnfitWorkers
-from citysweep.cluster.running import Runner
-from citysweep.cluster.supervising import VERSION
+from citysweep.cluster.runner import Runner
+from citysweep.cluster.worker.supervisor import VERSION
 from citysweep.model.errors import InputError
 from citysweep.model.loading import load_model
 

@@ -8,7 +8,7 @@ import pytest
 
 import citysweep
 from citysweep.cli import main
-from citysweep.presentation.loading import from_spec, to_json
+from citysweep.reports.presentation.entries import from_spec, to_json
 
 TOY = Path(__file__).with_name("toy.py")
 

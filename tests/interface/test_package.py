@@ -25,7 +25,7 @@ def test_every_public_name_loads_is_typed_and_is_in_the_manual():
 
 def test_no_submodule_can_shadow_a_public_name():
     submodules = {module.name for module in pkgutil.iter_modules(citysweep.__path__)}
-    assert "plotting" in submodules
+    assert "reports" in submodules
     assert not submodules & set(citysweep.__all__)
 
 

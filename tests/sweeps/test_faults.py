@@ -12,8 +12,8 @@ import numpy as np
 import psutil
 import pytest
 
-from citysweep.sweeps.store import Store
-from citysweep.sweeps.summary import summarise
+from citysweep.store.store import Store
+from citysweep.store.summary import summarise
 
 MINE = """
 from citysweep import NoEquilibrium

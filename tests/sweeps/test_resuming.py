@@ -7,12 +7,15 @@ import pytest
 import xarray as xr
 
 from citysweep.model.errors import InputError
-from citysweep.sweeps import cubes, disks, pacing, writing
-from citysweep.sweeps.folders import DiskFolder
-from citysweep.sweeps.planning import plan_sweep
-from citysweep.sweeps.resuming import plan_resume
-from citysweep.sweeps.running import run_sweep
-from citysweep.sweeps.store import Store
+from citysweep.store import disks
+from citysweep.store.dataset import open_dataset
+from citysweep.store.folders import DiskFolder
+from citysweep.store.store import Store
+from citysweep.sweeps.cube import arrays, writer
+from citysweep.sweeps.loop import pace
+from citysweep.sweeps.plan import plan_sweep
+from citysweep.sweeps.stored_plan import plan_resume
+from citysweep.sweeps.sweep_run import run_sweep
 
 AXES = {"taste": range(1, 8), "tax": [*range(11), 101]}
 
@@ -53,24 +56,24 @@ def assert_ok_points_are_whole(cube, whole):
 def test_a_cube_is_the_same_on_one_worker_and_two_in_batches_of_any_size(sweep, toy, monkeypatch):
     on_two = sweep("town", AXES)
     assert on_two.starts.max() == 4
-    monkeypatch.setattr(pacing, "_MOST_POINTS_IN_BATCH", 1)
+    monkeypatch.setattr(pace, "_MOST_POINTS_IN_BATCH", 1)
     store = Store()
     run_sweep(plan_sweep({"model": toy("town"), "axes": AXES}), store, workers=1)
-    xr.testing.assert_identical(store.dataset(), on_two)
+    xr.testing.assert_identical(open_dataset(store), on_two)
 
 
 def test_a_kill_after_any_write(sweep, tmp_path, monkeypatch, instants):
-    monkeypatch.setattr(cubes, "_FEWEST_POINTS_IN_CHUNK", 45)
+    monkeypatch.setattr(arrays, "_FEWEST_POINTS_IN_CHUNK", 45)
     whole = sweep("town", AXES)
     with monkeypatch.context() as hurried:
-        hurried.setattr(pacing, "_MOST_POINTS_IN_BATCH", 2)
-        hurried.setattr(writing, "_MOST_BYTES_WAITING", 2000)
+        hurried.setattr(pace, "_MOST_POINTS_IN_BATCH", 2)
+        hurried.setattr(writer, "_MOST_BYTES_WAITING", 2000)
         copies = instants(tmp_path / "a.zarr")
         sweep("town", AXES, tmp_path / "a.zarr")
     monkeypatch.undo()
     by_progress = {}
     for copy in copies:
-        cube = Store(copy).dataset()
+        cube = open_dataset(Store(copy))
         assert_ok_points_are_whole(cube, whole)
         starts = Store(copy).folder.get("_citysweep/starts/points")
         by_progress[int((cube.status > 0).sum()), starts] = copy
@@ -88,7 +91,7 @@ def test_an_interrupted_chain_goes_on_without_solving_anything_again(sweep, tmp_
     store = Store()
     with pytest.raises(KeyboardInterrupt):
         sweep("town", **spec, store=store, run={"on_progress": interrupt})
-    kept = store.dataset().status == 1
+    kept = open_dataset(store).status == 1
     assert 30 < kept.sum() < 400
     resumed = sweep("town", **spec, store=store)
     solved = [taste for taste, _ in calls()]
@@ -123,7 +126,7 @@ def test_a_kill_at_any_instant_of_an_extension(
     monkeypatch.undo()
     was_swapped = not any(Store(copy).require().prefix for copy in copies)
     for copy in copies:
-        cube = plain_open(copy) if was_swapped else Store(copy).dataset()
+        cube = plain_open(copy) if was_swapped else open_dataset(Store(copy))
         xr.testing.assert_equal(cube.sel(taste=[1, 2], tax=[1, 3]), old)
     for copy in copies[2::7]:
         store = Store(copy)

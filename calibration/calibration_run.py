@@ -1,0 +1,148 @@
+"""Run a calibration into its store, or carry on with the one that is there."""
+
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from citysweep.calibration.conclusion import conclude, largest_gap
+from citysweep.calibration.evaluator import Evaluator, UnknownMoment
+from citysweep.calibration.ledger.arrays import result_arrays
+from citysweep.calibration.ledger.trials import Ledger, create_store
+from citysweep.calibration.plan import Calibration
+from citysweep.calibration.problem import Trial
+from citysweep.calibration.replay import search
+from citysweep.cluster.client import check_choice, connected
+from citysweep.cluster.runner import Runner
+from citysweep.model.messages import tell_user
+from citysweep.model.status import Status
+from citysweep.store.lock import refuse_if_held
+from citysweep.store.progress import OnProgress, Reporter
+from citysweep.store.provenance import changed_model, model_attrs
+from citysweep.store.spec_record import different_spec, refuse_different
+from citysweep.store.store import Store, holding
+from citysweep.store.summary import Summary, count_statuses, summarise
+
+
+def check_store(calibration: Calibration, store: Store, accept_model_change: bool = False) -> None:
+    """Raise whatever refusal a run would meet, and change nothing."""
+    if store.exists():
+        _changes(calibration, store, accept_model_change)
+        refuse_if_held(store.folder)
+
+
+def run_calibration(
+    calibration: Calibration,
+    store: Store,
+    *,
+    workers: int | None = None,
+    cluster: Any = None,
+    retry_failed: bool = False,
+    accept_model_change: bool = False,
+    on_progress: OnProgress | None = None,
+    notify: Callable[[str], object] = tell_user,
+) -> Summary:
+    """No cluster starts unless a point must be solved. Whatever ends the run, results are kept."""
+    check_choice(workers, cluster)
+    check_store(calibration, store, accept_model_change)
+    model = calibration.model
+    is_new = create_store(store, calibration, model_attrs(model, calibration.reference))
+
+    def start_runner(stack: ExitStack) -> Runner:
+        client = stack.enter_context(connected(model, workers=workers, cluster=cluster))
+        return stack.enter_context(
+            Runner(client, model, timeout=calibration.timeout, notify=notify)
+        )
+
+    try:
+        with holding(store) as run:
+            attrs = _changes(calibration, store, accept_model_change)
+            ledger = Ledger(store, calibration)
+            if ledger.damaged:
+                notify(f"{store.location} is damaged; what was lost is solved again")
+            if _has_work(calibration, store, ledger, retry_failed) or "models" in attrs:
+                ledger.reopen(attrs, retry_failed)
+                _Job(calibration, ledger, Reporter(run, on_progress, notify)).complete(
+                    store, start_runner
+                )
+            else:
+                store.declare(attrs)
+    except UnknownMoment:
+        if is_new:  # it holds no result, and would only stand in the way of the mended spec
+            store.folder.remove("")
+        raise
+    return summarise(store, verify=False)
+
+
+def _changes(calibration: Calibration, store: Store, accept_model_change: bool) -> dict[str, Any]:
+    """The attributes that this run may change. Any other difference is refused."""
+    stored = store.require("calibration").spec
+    models = changed_model(store, calibration.model, calibration.reference, accept_model_change)
+    identity = calibration.identity()
+    was: dict[str, Any] = {key: stored.get(key) for key in identity}
+    for key in ("parameters", "baseline") if models else ():  # a new model may have other ones
+        was[key] = {name: was[key].get(name, value) for name, value in identity[key].items()}
+    for keys in (("free", "targets"), identity):  # other bounds bring another start with them
+        refuse_different(store, {k: was[k] for k in keys}, {k: identity[k] for k in keys})
+    for key in ("free", "targets"):
+        if list(was[key]) != list(identity[key]):
+            raise different_spec(store, f"{key} came in the order {', '.join(was[key])}")
+    budget = max(calibration.trials, store.variables["status"].shape[0])
+    attrs = {"spec": stored | identity | {"trials": budget, "timeout": calibration.timeout}}
+    if calibration.presentation is not None:
+        attrs["presentation"] = dict(calibration.presentation)
+    return attrs | (models or {})
+
+
+def _has_work(calibration: Calibration, store: Store, ledger: Ledger, retry_failed: bool) -> bool:
+    was_cut_short = store.spec["trials"] <= len(ledger.trials) < calibration.trials
+    will_retry = retry_failed and any(trial.status == Status.FAILED for trial in ledger.trials)
+    return (
+        store.attrs["outcome"] == "running" or bool(ledger.damaged) or was_cut_short or will_retry
+    )
+
+
+class _Job:
+    """The loop that keeps the store, the heartbeat and the user up to date while trials finish."""
+
+    def __init__(self, calibration: Calibration, ledger: Ledger, reporter: Reporter) -> None:
+        self._calibration, self._ledger, self._reporter = calibration, ledger, reporter
+
+    def complete(self, store: Store, start_runner: Callable[[ExitStack], Runner]) -> None:
+        calibration, ledger = self._calibration, self._ledger
+        with ExitStack() as stack:
+            self._evaluator = Evaluator(
+                calibration, lambda: start_runner(stack), is_first=not ledger.current
+            )
+            try:
+                rests = search(calibration, ledger, self._finish)
+            finally:
+                ledger.flush()
+            conclusion = conclude(calibration.problem, ledger.current, rests, len(ledger.trials))
+            store.write(result_arrays(calibration.problem, conclusion), conclusion.attrs())
+        self._report(len(ledger.trials))
+
+    def _finish(self, pending: Sequence[Trial], earlier: Sequence[Trial]) -> None:
+        self._reporter.check()
+        if not pending:
+            return
+        self._report(self._calibration.trials)
+        for finished in self._evaluator.solve(pending, earlier):
+            for trial in finished:
+                self._ledger.record(trial)
+            if finished:
+                self._report(self._calibration.trials)
+            self._ledger.flush_if_due()
+            self._reporter.check()
+
+    def _report(self, budget: int) -> None:
+        trials, best = self._ledger.trials, self._ledger.best
+        total = max(budget, len(trials))
+        counts = count_statuses(np.array([trial.status for trial in trials]))
+        counts["pending"] += total - len(trials)
+        note = ""
+        if best is not None:
+            note = f"loss {best.loss:.3g}; largest gap {largest_gap(self._ledger.problem, best)}"
+        seconds, self._evaluator.seconds = self._evaluator.seconds, 0.0
+        self._reporter.report(counts, seconds, note)

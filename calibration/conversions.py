@@ -1,0 +1,82 @@
+"""A stored calibration in other forms: an optuna study, or a preset's file."""
+
+import json
+import textwrap
+from typing import TYPE_CHECKING
+
+import numpy as np
+import optuna
+import tomli_w
+from optuna.trial import TrialState
+
+from citysweep.calibration.search.optuna_trials import new_study, ranges
+from citysweep.model.errors import InputError
+from citysweep.model.status import Status
+from citysweep.store.spec_record import OPAQUE
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def to_optuna(fit: "xarray.Dataset") -> optuna.Study:
+    """The finished trials as a study in memory. Those with no result have the state FAIL.
+
+    Each trial's `user_attrs` hold its number in the store, its stage, status and moments.
+    """
+    _require_calibration(fit)
+    names, moments = fit["parameter"].values.tolist(), fit["moment"].values.tolist()
+    distributions = ranges(names, fit["lower"].values, fit["upper"].values)
+    columns = ("status", "value", "loss", "simulated", "stage", "message")
+    study = new_study()
+    for number, row in enumerate(zip(*(fit[c].values.tolist() for c in columns), strict=True)):
+        status, values, loss, simulated, stage, message = row
+        if status == Status.PENDING or np.isnan(values).any():
+            continue
+        is_ok = status == Status.OK
+        about = {"trial": number, "stage": stage, "status": Status(status).name.lower()}
+        about |= (
+            {"moments": dict(zip(moments, simulated, strict=True))}
+            if is_ok
+            else {"message": message}
+        )
+        study.add_trial(
+            optuna.trial.create_trial(
+                state=TrialState.COMPLETE if is_ok else TrialState.FAIL,
+                value=loss if is_ok else None,
+                params=dict(zip(names, values, strict=True)),
+                distributions=distributions,
+                user_attrs=about,
+            )
+        )
+    return study
+
+
+def preset_text(fit: "xarray.Dataset") -> str:
+    """TOML for a model's folder of presets: what the calibration changed, with its source."""
+    _require_calibration(fit)
+    if not np.isfinite(fit["estimate"].values).all():
+        raise InputError("the calibration has no estimate yet")
+    spec = json.loads(fit.attrs["spec"])
+    estimates = dict(
+        zip(fit["parameter"].values.tolist(), fit["estimate"].values.tolist(), strict=True)
+    )
+    values = (
+        {"extends": spec["extends"], **spec["fixed"]} if spec["extends"] else spec["parameters"]
+    )
+    if OPAQUE in json.dumps(values):
+        raise InputError(
+            "a parameter of the calibration was a Python object, which TOML cannot hold"
+        )
+    source = (
+        f"Source: a calibration of {fit.attrs['model']} (revision {fit.attrs['model_revision']}) "
+        f"to {fit.sizes['moment']} targets, written by `citysweep export`. "
+        f"{fit.attrs['outcome_message']}"
+    )
+    comment = textwrap.fill(source, 100, initial_indent="# ", subsequent_indent="# ")
+    given = {name: value for name, value in values.items() if value is not None}
+    return f"{comment}\n{tomli_w.dumps(given | estimates)}"
+
+
+def _require_calibration(fit: "xarray.Dataset") -> None:
+    if fit.attrs.get("kind") != "calibration":
+        raise InputError("this is not a calibration")

@@ -1,0 +1,160 @@
+"""Solve pending trials on the cluster, each from its nearest earlier trials."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from citysweep.calibration.plan import Calibration
+from citysweep.calibration.problem import Trial
+from citysweep.cluster.alarm import Alarm
+from citysweep.cluster.batches import CHAIN_MEMORY, Batch, Results
+from citysweep.cluster.errors import StoppedEarly
+from citysweep.cluster.runner import Runner
+from citysweep.model.errors import InputError
+from citysweep.model.evaluation import Evaluated
+from citysweep.model.moments import parse_moment, select
+from citysweep.model.protocol import Array, Solved, Values
+from citysweep.model.settings import baseline_is_needed, baseline_values
+from citysweep.model.status import Status
+
+
+class UnknownMoment(InputError):
+    """A model that declares no outputs has turned out not to give a target's moment."""
+
+
+@dataclass(eq=False)
+class _Baseline:
+    """A baseline, and the trials' batches that wait for it."""
+
+    waiting: list[Batch] = field(default_factory=list)
+    results: Results | None = None
+
+
+class Evaluator:
+    """Turns pending trials into finished ones. The cluster starts with the first of them."""
+
+    def __init__(
+        self, calibration: Calibration, start_runner: Callable[[], Runner], is_first: bool
+    ) -> None:
+        self.seconds = 0.0
+        self._alarm = Alarm(is_first)  # so that running again gets past a false alarm
+        self._calibration, self._model = calibration, calibration.model
+        self._start_runner = start_runner
+        self._runner: Runner | None = None
+        self._outputs = calibration.outputs
+        self._moments = [parse_moment(moment) for moment in calibration.problem.targets.moments]
+        only_policy = self._model.policy_parameters.issuperset(calibration.problem.parameters)
+        self._shared_baseline = _Baseline() if only_policy else None
+        self._has_solved = False
+        self._last_message = ""
+
+    def solve(self, pending: Sequence[Trial], earlier: Sequence[Trial]) -> Iterator[list[Trial]]:
+        """Yields trials as they finish, and an empty list now and then while it waits."""
+        runner = self._runner = self._runner or self._start_runner()
+        self._has_solved |= any(trial.ok for trial in earlier)
+        known = [trial for trial in earlier if trial.state is not None]
+        places = np.array([trial.values for trial in known])
+        for trial in pending:
+            neighbours = self._nearest(trial.values, known, places)
+            point = self._point(trial.values)
+            yield self._submit(
+                Batch(point, neighbours=neighbours, outputs=self._outputs, tag=trial)
+            )
+        while runner.pending:
+            yield [trial for results in runner.take() for trial in self._settled(results)]
+        if self._alarm.rings:
+            reason = f"{self._last_message}\n{self._alarm.traceback}".rstrip()
+            raise StoppedEarly(
+                f"stopped early: the first {self._alarm.failures} trials, from all over the "
+                f"bounds, failed in the same way: {reason}"
+            )
+
+    def _point(self, values: Array) -> Values:
+        return {**self._calibration.parameters, **self._calibration.problem.named(values)}
+
+    def _nearest(self, values: Array, known: Sequence[Trial], places: Array) -> tuple[Solved, ...]:
+        if not known:
+            return ()
+        order = np.argsort(self._calibration.problem.distance(places, values), kind="stable")
+        nearest = (known[i] for i in order[:CHAIN_MEMORY])
+        return tuple(Solved(self._point(trial.values), state=trial.state) for trial in nearest)
+
+    def _submit(self, batch: Batch) -> list[Trial]:
+        assert self._runner is not None
+        at_baseline = baseline_values(self._model, self._calibration.preset, batch.shared)
+        is_needed = baseline_is_needed(self._model, batch.shared, self._outputs)
+        if not is_needed or _are_same(at_baseline, batch.shared):
+            self._runner.submit(batch)
+            return []
+        baseline = self._shared_baseline or _Baseline()
+        if baseline.results is None and not baseline.waiting:
+            # A shared baseline starts cold, or it would depend on which trial first needed it.
+            neighbours = () if self._shared_baseline else batch.neighbours
+            first = replace(batch, shared=at_baseline, neighbours=neighbours, tag=baseline)
+            self._runner.submit(replace(first, keep_all_outputs=True))
+        baseline.waiting.append(batch)
+        return self._released(baseline)
+
+    def _released(self, baseline: _Baseline) -> list[Trial]:
+        assert self._runner is not None
+        if (results := baseline.results) is None:
+            return []
+        waiting, baseline.waiting = baseline.waiting, []
+        if results.status[0] != Status.OK:
+            return [self._unsolved(batch.tag, results, "the baseline: ") for batch in waiting]
+        for batch in waiting:
+            self._runner.submit(replace(batch, baselines=[results.solved(0)]))
+        return []
+
+    def _settled(self, results: Results) -> list[Trial]:
+        self.seconds += results.seconds
+        tag = results.batch.tag
+        if isinstance(tag, _Baseline):
+            tag.results = results
+            return self._released(tag)
+        if results.status[0] != Status.OK:
+            return [self._unsolved(tag, results)]
+        return [self._heard(self._measured(tag, results.solved(0)), results)]
+
+    def _heard(self, trial: Trial, results: Results) -> Trial:
+        self._last_message = trial.message
+        status = np.array([trial.status], dtype=np.int8)
+        self._alarm.hear(replace(results, status=status, messages={0: trial.message}))
+        return trial
+
+    def _unsolved(self, trial: Trial, results: Results, prefix: str = "") -> Trial:
+        message = results.messages[0]
+        if message.startswith("unknown output "):
+            self._refuse_if_first(message.replace("output", "moment", 1))
+        unsolved = replace(trial, status=Status(results.status[0]), message=prefix + message)
+        return self._heard(unsolved, results)
+
+    def _measured(self, trial: Trial, solved: Evaluated) -> Trial:
+        targets = self._calibration.problem.targets
+        described = {**solved.described, **self._model.outputs}
+        coords = {**solved.coords, **self._model.coords}
+        try:
+            simulated = np.array(
+                [select(m, solved.outputs, described, coords) for m in self._moments]
+            )
+        except InputError as error:
+            self._refuse_if_first(str(error))
+            return replace(trial, status=Status.FAILED, message=str(error))
+        self._has_solved = True
+        loss = targets.loss(simulated)
+        if not np.isfinite(loss):
+            sizes = np.where(targets.counted, np.abs(targets.gaps(simulated)), 0.0)
+            i = int(sizes.argmax())  # which finds a NaN first
+            message = f"the moment {targets.moments[i]} is {simulated[i]:g}"
+            return replace(trial, status=Status.FAILED, message=message)
+        return replace(trial, status=Status.OK, simulated=simulated, loss=loss, state=solved.state)
+
+    def _refuse_if_first(self, message: str) -> None:
+        """Once some point has given every moment, one that does not is the model's fault."""
+        if not self._has_solved and not self._model.outputs:
+            raise UnknownMoment(message)
+
+
+def _are_same(first: Values, second: Values) -> bool:
+    return all(first[name] is value or first[name] == value for name, value in second.items())

@@ -1,0 +1,1 @@
+"""A calibration's trials and results in its store."""

@@ -1,0 +1,105 @@
+"""The arrays of a calibration's store."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from citysweep.calibration.conclusion import Conclusion
+from citysweep.calibration.plan import Calibration
+from citysweep.calibration.problem import Problem, Trial
+from citysweep.calibration.target_tables import units_of
+from citysweep.store.chunks import Values, status_values
+
+TRIAL_CHUNK = 256
+
+_T, _P, _M = "trial", "parameter", "moment"
+_ARRAYS = {
+    "parameter": ((_P,), "Free parameter"),
+    "lower": ((_P,), "Lower bound"),
+    "upper": ((_P,), "Upper bound"),
+    "start": ((_P,), "Where the search began"),
+    "moment": ((_M,), "Moment"),
+    "moment_units": ((_M,), "The moment's units"),
+    "target": ((_M,), "Target"),
+    "target_std_error": ((_M,), "The target's standard error"),
+    "weight": ((_M,), "The factor on the squared gap"),
+    "trial": ((_T,), "Trial"),
+    "value": ((_T, _P), "The parameter's value"),
+    "simulated": ((_T, _M), "The model's moment"),
+    "loss": ((_T,), "Weighted sum of squared gaps"),
+    "stage": ((_T,), "Why the point was tried"),
+    "message": ((_T,), "Why the point has no result"),
+    "model_index": ((_T,), "Which entry of the attribute `models` solved the point"),
+    "estimate": ((_P,), "Estimate"),
+    "fitted": ((_M,), "The moment at the estimate"),
+    "gap": ((_M,), "Fitted minus target, as a share of the target unless that is 0"),
+    "jacobian": ((_M, _P), "Change in the moment per unit of the parameter"),
+    "sensitivity": ((_P, _M), "Change in the estimate per unit of the target"),
+    "std_error": ((_P,), "Standard error"),
+    "worst_case_std_error": ((_P,), "Largest standard error over the targets' correlations"),
+}
+
+
+def fixed_arrays(calibration: Calibration) -> dict[str, Values]:
+    problem, targets = calibration.problem, calibration.problem.targets
+    return _described(
+        parameter=_texts(problem.parameters),
+        lower=problem.lower,
+        upper=problem.upper,
+        start=problem.start,
+        moment=_texts(targets.moments),
+        moment_units=_texts([units_of(calibration.model, moment) for moment in targets.moments]),
+        target=targets.values,
+        target_std_error=targets.std_errors,
+        weight=targets.weights,
+    )
+
+
+def trial_arrays(problem: Problem, trials: Sequence[Trial]) -> dict[str, Values]:
+    """These grow with every batch."""
+    moments = len(problem.targets.moments)
+    status = status_values((_T,), [trial.status for trial in trials], (TRIAL_CHUNK,))
+    return {"status": status} | _described(
+        trial=np.arange(len(trials)),
+        value=np.reshape([trial.values for trial in trials], (-1, len(problem.parameters))),
+        simulated=np.reshape([trial.simulated for trial in trials], (-1, moments)),
+        loss=np.array([trial.loss for trial in trials], dtype=float),
+        stage=_texts([trial.stage for trial in trials]),
+        message=_texts([trial.message for trial in trials]),
+        model_index=np.array([trial.model_index for trial in trials], dtype=np.int16),
+    )
+
+
+def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dict[str, Values]:
+    """NaN until there is a conclusion. Standard errors exist only where the targets have them."""
+    targets = problem.targets
+    sizes = {_P: len(problem.parameters), _M: len(targets.moments)}
+    names = ["estimate", "fitted", "gap", "jacobian", "sensitivity"]
+    if targets.std_errors is not None:
+        names += ["std_error"] + ["worst_case_std_error"] * (targets.covariance is None)
+    found: dict[str, Any] = {
+        name: np.full([sizes[dim] for dim in _ARRAYS[name][0]], np.nan) for name in names
+    }
+    if conclusion is not None and (best := conclusion.best) is not None:
+        found |= {"estimate": best.values, "fitted": best.simulated}
+        found["gap"] = targets.gaps(best.simulated)
+    if conclusion is not None and (inference := conclusion.inference) is not None:
+        found |= {"jacobian": inference.jacobian, "sensitivity": inference.sensitivity}
+        found["std_error"] = inference.std_errors
+        found["worst_case_std_error"] = inference.worst_case_std_errors
+    return _described(**found)
+
+
+def _texts(texts: Sequence[str]) -> Any:
+    return np.array(texts, dtype=object)
+
+
+def _described(**arrays: Any) -> dict[str, Values]:
+    described = {}
+    for name, array in arrays.items():
+        dims, long_name = _ARRAYS[name]
+        if array is not None:
+            chunks = (TRIAL_CHUNK, *array.shape[1:]) if dims[0] == _T else None
+            described[name] = Values(dims, array, {"long_name": long_name}, chunks)
+    return described

@@ -1,0 +1,182 @@
+"""Targets as users give them: a table in a spec, a mapping, a file or a DataFrame."""
+
+import logging
+import math
+import numbers
+import os
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from citysweep.calibration.targets import Targets
+from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.moments import check_moment, parse_moment
+from citysweep.model.protocol import Model, Output
+from citysweep.specs.spreadsheets import Table, read_matrix, read_table
+from citysweep.specs.spreadsheets.numerals import read_number
+from citysweep.specs.spreadsheets.tables import recogniser, resembled
+
+MOST_TARGETS = 2_000
+
+_FIELDS = ("value", "std_error", "weight")
+_HEADINGS = {
+    **dict.fromkeys(("moment", "moments"), "moment"),
+    **dict.fromkeys(("value", "values"), "value"),
+    **dict.fromkeys(("std_error", "std_errors", "std_err", "standard_error", "se"), "std_error"),
+    **dict.fromkeys(("weight", "weights"), "weight"),
+}
+
+Entries = dict[str, dict[str, float]]
+
+
+def read_targets(
+    given: Any, model: Model, covariance: Any = None, folder: Path | None = None
+) -> Targets:
+    """Checked targets. Files are looked for under `folder`."""
+    given, covariance = _located(given, folder), _located(covariance, folder)
+    if hasattr(given, "items") and not hasattr(given, "itertuples"):
+        entries = _from_mapping(given, model)
+    elif isinstance(given, Path) or hasattr(given, "itertuples"):
+        entries = _from_table(given, model)
+    else:
+        raise InputError("targets must be a table of moments and values, or the name of a file")
+    targets = _assembled(entries)
+    if covariance is None:
+        return targets
+    if isinstance(covariance, Path) or hasattr(covariance, "itertuples"):
+        matrix = read_matrix(covariance, targets.moments)
+    else:
+        try:
+            matrix = np.array(covariance, dtype=float, ndmin=2)
+        except (TypeError, ValueError):
+            raise InputError("the covariance must be a square matrix, or a file of one") from None
+    try:
+        return targets.with_covariance(matrix)
+    except InputError as error:
+        raise (
+            InputError(f"{covariance}: {error}") if isinstance(covariance, Path) else error
+        ) from None
+
+
+def units_of(model: Model, moment: str) -> str:
+    return model.outputs.get(parse_moment(moment).output, Output()).units
+
+
+def _located(given: Any, folder: Path | None) -> Any:
+    if isinstance(given, str | os.PathLike):
+        return (folder or Path()) / Path(given).expanduser()
+    return given
+
+
+def _checked_moment(text: object, model: Model) -> str:
+    if text == "":
+        raise InputError("the moment has no name")
+    moment = parse_moment(str(text))
+    check_moment(model, moment)
+    return str(moment)
+
+
+def _checked_number(field: str, number: float) -> float:
+    if field == "std_error" and number <= 0:
+        raise InputError(f"a std_error must be above 0, not {number:g}")
+    if field == "weight" and number < 0:
+        raise InputError(f"a weight must be at least 0, not {number:g}")
+    return number
+
+
+def _from_mapping(given: Any, model: Model) -> Entries:
+    entries: Entries = {}
+    for name, entry in given.items():
+        moment = _checked_moment(name, model)
+        if moment in entries:
+            raise InputError(f"the target {moment} is given twice")
+        try:
+            entries[moment] = dict(_fields(entry, units_of(model, moment)))
+        except InputError as error:
+            raise InputError(f"the target {moment}: {error}") from None
+    return entries
+
+
+def _fields(entry: Any, units: str) -> Iterator[tuple[str, float]]:
+    fields = entry if isinstance(entry, Mapping) else {"value": entry}
+    for field, value in fields.items():
+        if field not in _FIELDS:
+            raise unknown_name("key", field, _FIELDS)
+        if getattr(value, "ndim", None) == 0:
+            value = value.item()
+        if isinstance(value, str):
+            value = read_number(value.strip(), "" if field == "weight" else units, frozenset())
+        if isinstance(value, bool) or not isinstance(value, numbers.Real):
+            raise InputError(f"{value!r} is not a number")
+        if not math.isfinite(value):
+            raise InputError(f"{value} is not a finite number")
+        yield field, _checked_number(field, float(value))
+    if "value" not in fields:
+        raise InputError("it has no value")
+
+
+def _from_table(source: Any, model: Model) -> Entries:
+    table = _with_all_columns(read_table(source, recogniser(_HEADINGS), "moment and value"))
+    entries: Entries = {}
+    lines: dict[str, int] = {}
+    for row in table.rows:
+        if all(table.cell(row, column) == "" for column in table.columns):
+            continue
+        with table.blaming(row):
+            moment = _checked_moment(table.cell(row, "moment"), model)
+            if moment in lines:
+                raise InputError(f"{moment} is given twice, first on line {lines[moment]}")
+        lines[moment], entries[moment] = row.line, {}
+        for field in filter(table.columns.__contains__, _FIELDS):
+            number = table.number(row, field, "" if field == "weight" else units_of(model, moment))
+            with table.blaming(row, field):
+                entries[moment][field] = _checked_number(field, number)
+    return entries
+
+
+def _with_all_columns(table: Table) -> Table:
+    """Row names may be the moments. An optional column left wholly empty is not there."""
+    columns = {
+        column: position
+        for column, position in table.columns.items()
+        if column in ("moment", "value") or any(row.cells[position] != "" for row in table.rows)
+    }
+    absent = {spelling: c for spelling, c in _HEADINGS.items() if c not in table.columns}
+    for position, heading in table.other_columns().items():
+        if not table.holds_numbers(position):
+            if not heading and position < min(table.columns.values()):
+                columns.setdefault("moment", position)
+        elif meant := resembled(heading, absent, 0.7):
+            raise table.error(table.header, f"unknown column {heading!r}; did you mean {meant!r}?")
+        elif heading or position > 0:
+            logging.getLogger("citysweep").warning(
+                "%s: the numbers in column %s are not used",
+                table.sheet.name,
+                repr(heading) if heading else position + 1,
+            )
+    for column in ("moment", "value"):
+        if column not in columns:
+            raise table.error(table.header, f"no column is headed {column!r}")
+    return replace(table, columns=columns)
+
+
+def _assembled(entries: Entries) -> Targets:
+    if not entries:
+        raise InputError("there are no targets")
+    if len(entries) > MOST_TARGETS:
+        raise InputError(f"there are {len(entries):,} targets, and the limit is {MOST_TARGETS:,}")
+    rows = entries.values()
+    errors = weights = None
+    if any("std_error" in row for row in rows):
+        for moment, row in entries.items():
+            if "std_error" not in row:
+                raise InputError(f"the target {moment} has no std_error; give all one, or none")
+        errors = np.array([row["std_error"] for row in rows])
+    if any("weight" in row for row in rows):
+        weights = np.array([row.get("weight", 1.0) for row in rows])
+        if not weights.any():
+            raise InputError("every target has the weight 0")
+    return Targets(tuple(entries), np.array([row["value"] for row in rows]), errors, weights)

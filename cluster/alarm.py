@@ -1,0 +1,41 @@
+"""Notice that a model fails everywhere, before a whole sweep is spent on learning it."""
+
+import re
+
+from citysweep.cluster.batches import Results
+from citysweep.cluster.errors import StoppedEarly
+from citysweep.model.status import Status
+
+FIRST_POINTS = 8
+
+_NUMBER = re.compile(r"0x[0-9a-f]+|-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
+
+
+class Alarm:
+    """Armed while every result so far is the same failure, but for the numbers in its message."""
+
+    def __init__(self, is_armed: bool) -> None:
+        self.is_armed = is_armed
+        self.failures = 0
+        self.traceback = ""
+        self._message = ""
+
+    @property
+    def rings(self) -> bool:
+        return self.is_armed and self.failures >= FIRST_POINTS
+
+    def hear(self, results: Results) -> None:
+        self.traceback = self.traceback or next(iter(results.tracebacks.values()), "")
+        if self.is_armed and (results.status == Status.FAILED).all():
+            self._message = self._message or results.messages[0]
+            kinds = {_NUMBER.sub("", text) for text in (self._message, *results.messages.values())}
+            self.is_armed = len(kinds) == 1
+            self.failures += len(results)
+        else:
+            self.is_armed = False
+
+    def error(self, what: str) -> StoppedEarly:
+        return StoppedEarly(
+            f"stopped early: the first {what}, and others from all over the sweep, failed in the "
+            f"same way: {self._message}\n{self.traceback}".rstrip()
+        )

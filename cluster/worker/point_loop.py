@@ -1,0 +1,185 @@
+"""The loop over a batch's points. It runs in a solver process, and knows nothing of Dask."""
+
+import math
+import time
+import traceback
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import replace
+from itertools import compress
+from typing import Any
+
+import numpy as np
+
+from citysweep.cluster.batches import CHAIN_MEMORY, MOST_OUTPUT_NUMBERS, Batch, Block, Results
+from citysweep.model.errors import InputError, NoEquilibrium
+from citysweep.model.evaluation import (
+    Evaluated,
+    WrongOutputs,
+    evaluate,
+    in_one_form,
+)
+from citysweep.model.messages import without_credentials
+from citysweep.model.protocol import Array, Context, Model, Solved
+from citysweep.model.status import Status
+
+_FLOATS = frozenset({float, np.float64})
+_MOST_TRACEBACKS = 8
+_LONGEST_MESSAGE = 1000
+
+
+def solve_in_pieces(
+    model: Model,
+    batch: Batch,
+    *,
+    piece_seconds: float = math.inf,
+    stop_after: float = math.inf,
+    through_row: int = 0,
+    doomed: Mapping[int, str] | None = None,
+    on_row: Callable[[int], object] = int,
+) -> Iterator[Results]:
+    """Solve the points in order, and hand over what is done every `piece_seconds`.
+
+    No point past `through_row` is begun after `stop_after` seconds. The rows in `doomed` fail with
+    the reason given, untried. `on_row` hears of each point before it is begun.
+    """
+    context = Context(batch.neighbours, None, batch.outputs)
+    baselines, check, last_row = batch.baselines, model.check, len(batch) - 1
+    function, is_plain = model.function, not model.takes_context and model.welfare is None
+    piece = _Piece(batch)
+    began, clock = piece.began, time.perf_counter
+    next_look = began + min(piece_seconds, stop_after)
+    for row, point in enumerate(batch.points()):
+        if baselines is not None and baselines[row] is not context.baseline:
+            context = Context(context.neighbours, baselines[row], batch.outputs)
+        on_row(row)
+        if doomed and row in doomed:
+            piece.add_unsolved(Status.FAILED, doomed[row])
+        else:
+            try:
+                if check is not None:
+                    check(point)
+                if not is_plain:
+                    solved = evaluate(model, point, context)
+                    piece.add(solved)
+                    if batch.chain and solved.state is not None:
+                        context = _following(context, Solved(point, state=solved.state))
+                elif not piece.added_as_before(returned := function(**point)):
+                    piece.add(in_one_form(returned, model, point, context), returned)
+            except BaseException as error:  # `sys.exit` in a model, too, fails only its point
+                piece.add_error(error)
+        now = clock()
+        if now < next_look and row != last_row:
+            continue
+        is_over = row == last_row or (now - began >= stop_after and row >= through_row)
+        if is_over or now - piece.began >= piece_seconds:
+            yield piece.results(now - piece.began)
+            if is_over:
+                return
+            piece = _Piece(batch)
+            next_look = min(piece.began + piece_seconds, began + stop_after)
+
+
+def _following(context: Context, solved: Solved) -> Context:
+    neighbours = (solved, *context.neighbours)[:CHAIN_MEMORY]
+    return Context(neighbours, context.baseline, context.outputs)
+
+
+def reason_for(error: BaseException) -> str:
+    text = str(error)
+    if not isinstance(error, NoEquilibrium | InputError | WrongOutputs):
+        text = f"{type(error).__name__}: {text}".removesuffix(": ")
+    return without_credentials(text or "no reason given")[:_LONGEST_MESSAGE]
+
+
+class _Piece:
+    """Collects points one by one, and turns them into columns."""
+
+    def __init__(self, batch: Batch) -> None:
+        self.began = time.perf_counter()
+        self._kept = None if batch.keep_all_outputs or not batch.outputs else batch.outputs
+        self._status: list[int] = []
+        self._messages: dict[int, str] = {}
+        self._tracebacks: dict[int, str] = {}
+        self._states: dict[int, Array] = {}
+        # By layout: the first point, the rows, and every output's value for one row after another.
+        self._alike: dict[Any, tuple[Evaluated, list[int], list[Any]]] = {}
+        self._form: object = None
+        self._is_kept: list[bool] = []
+        self._rows: list[int] = []
+        self._values: list[Any] = []
+
+    def added_as_before(self, returned: Any) -> bool:
+        """The short way, for bare floats under the names that the last point was checked with."""
+        if type(returned) is self._form:
+            self._values.append(returned)
+        elif type(returned) is dict and (*returned, *map(type, returned.values())) == self._form:
+            self._values.extend(compress(returned.values(), self._is_kept))
+        else:
+            return False
+        self._rows.append(len(self._status))
+        self._status.append(1)
+        return True
+
+    def add(self, solved: Evaluated, returned: Any = None) -> None:
+        outputs, row = solved.outputs, len(self._status)
+        if self._kept is not None:
+            outputs = {name: value for name, value in outputs.items() if name in self._kept}
+        layout: Any = tuple([n if type(v) is float else (n, v.shape) for n, v in outputs.items()])
+        if solved.described:
+            layout = (layout, repr(solved.described), repr(solved.coords))
+        if layout not in self._alike:
+            _refuse_huge(outputs)
+            self._alike[layout] = (replace(solved, outputs=outputs), [], [])
+        _, self._rows, self._values = self._alike[layout]
+        self._rows.append(row)
+        self._values.extend(outputs.values())
+        self._form = _form_if_floats(returned)
+        self._is_kept = [name in outputs for name in solved.outputs]
+        if solved.state is not None:
+            self._states[row] = solved.state
+        self._status.append(1)
+
+    def add_error(self, error: BaseException) -> None:
+        if isinstance(error, NoEquilibrium):
+            self.add_unsolved(Status.NO_EQUILIBRIUM, reason_for(error))
+            return
+        if len(self._tracebacks) < _MOST_TRACEBACKS:
+            self._tracebacks[len(self._status)] = _traceback_in_model(error)
+        self.add_unsolved(Status.FAILED, reason_for(error))
+
+    def add_unsolved(self, status: Status, message: str) -> None:
+        self._messages[len(self._status)] = message
+        self._status.append(status)
+
+    def results(self, seconds: float) -> Results:
+        blocks = [_block(*alike) for alike in self._alike.values()]
+        status = np.array(self._status, dtype=np.int8)
+        return Results(status, blocks, self._messages, self._tracebacks, self._states, seconds)
+
+
+def _block(first: Evaluated, rows: list[int], values: list[Any]) -> Block:
+    width = len(first.outputs)
+    outputs = {name: np.array(values[at::width]) for at, name in enumerate(first.outputs)}
+    return Block(np.array(rows, dtype=np.intp), outputs, first.described, first.coords)
+
+
+def _form_if_floats(returned: Any) -> object:
+    if type(returned) is dict and _FLOATS.issuperset(map(type, returned.values())):
+        return (*returned, *map(type, returned.values()))
+    return type(returned) if type(returned) in _FLOATS else None
+
+
+def _refuse_huge(outputs: Mapping[str, Any]) -> None:
+    numbers = sum(np.size(value) for value in outputs.values())
+    if numbers > MOST_OUTPUT_NUMBERS:
+        raise WrongOutputs(
+            f"a point's outputs hold {numbers:,} numbers; the limit is {MOST_OUTPUT_NUMBERS:,}"
+        )
+
+
+def _traceback_in_model(error: BaseException) -> str:
+    frames = error.__traceback__
+    ours = (__name__, evaluate.__module__)
+    while frames and frames.tb_next and frames.tb_frame.f_globals.get("__name__") in ours:
+        frames = frames.tb_next
+    return without_credentials("".join(traceback.format_exception(type(error), error, frames)))

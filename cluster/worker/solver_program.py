@@ -1,0 +1,137 @@
+"""The solver process: the only place on a worker where a model's code runs.
+
+Its worker can therefore time it, weigh it and kill it, whatever the model is doing.
+"""
+
+import functools
+import mmap
+import os
+import pickle
+import sys
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, field
+from multiprocessing.connection import Connection
+from pathlib import Path
+from typing import Any
+
+from citysweep.cluster.batches import Batch, Results, joined
+from citysweep.cluster.processes import end_with_parent
+from citysweep.cluster.shipment import ShippedModules
+from citysweep.cluster.worker.point_loop import reason_for, solve_in_pieces
+from citysweep.model.protocol import Model
+
+# The slots of the memory that a solver shares with its worker.
+ROW, COMPILING = 0, 1
+SHARED_BYTES = 16
+NO_ROW = -1
+# A crash costs this much finished work.
+_HAND_OVER_SECONDS = 0.2
+
+
+@dataclass
+class Order:
+    """A model to load and, if there is one, a pickled batch to carry on with.
+
+    The answers are `("piece", rows, pickled Results)`, then one of `("done",)`, `("unfit", why)`,
+    and `("stale",)` where only a fresh process can load the model. Rows are the whole batch's.
+    """
+
+    model_key: str
+    shipment: bytes
+    batch: bytes | None = None
+    stop_after: float = float("inf")
+    pieces: list[bytes] = field(default_factory=list)
+    doomed: dict[int, str] = field(default_factory=dict)
+    through_row: int = 0
+
+    def done(self) -> Results:
+        return joined([pickle.loads(piece) for piece in self.pieces])
+
+
+class _Solver:
+    def __init__(self, shared: memoryview) -> None:
+        self._shared = shared
+        self._hears_numba = False
+        self._modules = ShippedModules()
+        self._model: Model | None = None
+        self._model_key = self._prepared_key = ""
+
+    def answers(self, order: Order) -> Iterator[tuple[Any, ...]]:
+        try:
+            if refusal := self._load(order):
+                yield refusal
+                return
+            if order.batch is not None:
+                yield from self._solve(order, pickle.loads(order.batch))
+        except Exception as error:
+            yield "unfit", f"cannot run the model ({reason_for(error)})"
+        else:
+            yield ("done",)
+
+    def _load(self, order: Order) -> tuple[str, ...] | None:
+        if order.model_key == self._model_key:
+            return None
+        shipment = pickle.loads(order.shipment)
+        if self._model_key and self._modules.conflict_with(shipment):
+            return ("stale",)
+        model = self._modules.unpack(shipment)
+        if model.revision != shipment.revision:
+            return "unfit", f"has revision {model.revision} of the model, not {shipment.revision}"
+        self._model, self._model_key, self._prepared_key = model, order.model_key, ""
+        return None
+
+    def _solve(self, order: Order, batch: Batch) -> Iterator[tuple[Any, ...]]:
+        assert self._model is not None
+        if self._model.prepare is not None and self._prepared_key != order.model_key:
+            self._model.prepare()
+            self._prepared_key = order.model_key
+        if "numba" in sys.modules and not self._hears_numba:
+            _flag_compiling(self._shared)
+            self._hears_numba = True
+        start = 0
+        if order.pieces:
+            done = order.done()
+            batch, start = batch.after(done), len(done)
+        for piece in solve_in_pieces(
+            self._model,
+            batch,
+            piece_seconds=_HAND_OVER_SECONDS,
+            stop_after=order.stop_after,
+            through_row=order.through_row - start,
+            doomed={row - start: reason for row, reason in order.doomed.items()},
+            on_row=functools.partial(self._shared.__setitem__, ROW),
+        ):
+            self._shared[ROW] = NO_ROW
+            yield "piece", len(piece), pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+
+
+def _flag_compiling(shared: memoryview) -> None:
+    """The first point in a process must not time out for the compiling that all points share."""
+    from numba.core import event
+
+    class Flag(event.Listener):  # type: ignore[misc]
+        def on_start(self, _: object) -> None:
+            shared[COMPILING] += 1
+
+        def on_end(self, _: object) -> None:
+            shared[COMPILING] -= 1
+
+    event.register("numba:compiler_lock", Flag())
+
+
+def main(lifeline: int, socket: int, shared_file: int) -> None:
+    end_with_parent(lifeline)
+    os.set_inheritable(socket, False)
+    # If the machine runs out of memory first, the kernel should pick us and spare the worker.
+    with suppress(OSError):
+        Path("/proc/self/oom_score_adj").write_text("1000")
+    solver = _Solver(memoryview(mmap.mmap(shared_file, SHARED_BYTES)).cast("q"))
+    with Connection(socket) as worker, suppress(EOFError, ConnectionError):
+        while True:
+            for answer in solver.answers(worker.recv()):
+                worker.send(answer)
+
+
+if __name__ == "__main__":
+    main(*map(int, sys.argv[1:]))

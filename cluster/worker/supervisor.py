@@ -1,0 +1,235 @@
+"""What a Dask worker does with a batch: hands it to a solver process, and watches.
+
+The solver writes the row that it is on into shared memory. When it dies, overruns or swells, the
+guilty point is known, and the batch goes on in a fresh process. A model cannot take its worker
+down, so the death of a worker never counts against a point.
+"""
+
+import atexit
+import mmap
+import pickle
+import signal
+import tempfile
+import threading
+import time
+from collections import Counter
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass
+from importlib import metadata
+from multiprocessing import Pipe
+from typing import Any
+
+import psutil
+from dask.utils import format_bytes
+from distributed import get_worker
+
+from citysweep.cluster.processes import Child
+from citysweep.cluster.worker import solver_program
+from citysweep.cluster.worker.solver_program import COMPILING, NO_ROW, ROW, SHARED_BYTES, Order
+
+VERSION = metadata.version("citysweep")
+
+_LOOK_SECONDS = 0.05
+_SOLVERS_SHARE_OF_MEMORY = 0.9
+# A fault may be the fruit of earlier points, so a point gets a second try in a fresh process. It
+# gets more where the signal may well have come from outside.
+_TRIES = 2
+_TRIES_IF_SIGNALLED = 5
+_SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+
+
+class Unfit(Exception):
+    """This worker cannot run the model."""
+
+
+class _Stale(Exception):
+    pass
+
+
+class _Cancelled(Exception):
+    pass
+
+
+class _Fault(Exception):
+    def __init__(self, reason: str, tries: int) -> None:
+        self.reason, self.tries = reason, tries
+
+
+@dataclass(frozen=True)
+class _Limits:
+    seconds: float | None = None
+    memory: float | None = None
+    is_cancelled: Callable[[], bool] = bool
+
+
+class _SolverProcess:
+    def __init__(self) -> None:
+        self._connection, theirs = Pipe()
+        with theirs, tempfile.TemporaryFile() as shared:
+            shared.truncate(SHARED_BYTES)
+            self._shared = memoryview(mmap.mmap(shared.fileno(), SHARED_BYTES)).cast("q")
+            self.child = Child(solver_program.__name__, files=(theirs.fileno(), shared.fileno()))
+        self.memory = 0
+        self.rows_done = 0
+        self._rows_before = 0
+
+    @property
+    def row(self) -> int:
+        """The row of the whole batch that is being solved, or was when the process ended."""
+        row = self._shared[ROW]
+        return NO_ROW if row == NO_ROW else self._rows_before + row
+
+    def carry_out(self, order: Order, rows_done: int, limits: _Limits) -> None:
+        """Adds to `order.pieces` as they come."""
+        self._shared[ROW] = NO_ROW
+        self.rows_done = self._rows_before = rows_done
+        try:
+            self._connection.send(order)
+            while (answer := self._next_answer(limits))[0] == "piece":
+                self.rows_done += answer[1]
+                order.pieces.append(answer[2])
+        except (EOFError, OSError):
+            raise _death(self.child.end(grace_seconds=1)) from None
+        if answer[0] == "unfit":
+            raise Unfit(answer[1])
+        if answer[0] == "stale":
+            raise _Stale
+
+    def _next_answer(self, limits: _Limits) -> Any:
+        row, seconds_on_row, looked = NO_ROW, 0.0, time.monotonic()
+        while True:
+            has_answered = self._connection.poll(_LOOK_SECONDS)
+            if limits.is_cancelled():
+                raise _Cancelled
+            if has_answered:
+                return self._connection.recv()
+            if self.child.has_ended:
+                raise EOFError
+            now, row_now = time.monotonic(), self.row
+            # A long gap between looks means that the job was suspended, not that the point is slow.
+            counted = 0.0 if self._shared[COMPILING] else min(now - looked, 1.0)
+            seconds_on_row = seconds_on_row + counted if row_now == row else 0.0
+            row, looked = row_now, now
+            if limits.seconds and row != NO_ROW and seconds_on_row > limits.seconds:
+                raise _TimedOut(row, limits.seconds)
+            if limits.memory:
+                self._weigh(limits.memory)
+
+    def _weigh(self, allowed: float) -> None:
+        with suppress(psutil.Error):
+            self.memory = psutil.Process(self.child.process.pid).memory_info().rss
+        weights = [solver.memory for solver in _solvers.busy.copy()]
+        if sum(weights) > allowed and self.memory >= max(weights):
+            reason = f"the model ran out of memory: its worker allows {format_bytes(int(allowed))}"
+            raise _Fault(reason, _TRIES)
+
+    def end(self) -> None:
+        self.child.end()
+        self._connection.close()
+
+
+class _TimedOut(_Fault):
+    def __init__(self, row: int, seconds: float) -> None:
+        super().__init__(f"timed out: the point passed its timeout of {seconds:g} s", tries=1)
+        self.row = row
+
+
+class _Solvers:
+    """This worker's solver processes: one for each thread at work, kept warm between batches."""
+
+    def __init__(self) -> None:
+        self.busy: set[_SolverProcess] = set()
+        self._idle: list[_SolverProcess] = []
+        self._lock = threading.Lock()
+
+    def borrow(self, fresh: bool) -> _SolverProcess:
+        with self._lock:
+            solver = self._idle.pop() if self._idle and not fresh else _SolverProcess()
+            self.busy.add(solver)
+            return solver
+
+    def give_back(self, solver: _SolverProcess, is_sound: bool) -> None:
+        if not is_sound:
+            solver.end()
+        with self._lock:
+            self.busy.discard(solver)
+            if is_sound:
+                self._idle.append(solver)
+
+    def end_all(self) -> None:
+        """For the end of the process: the lock stays held, so that none is started afterwards."""
+        self._lock.acquire(timeout=1)
+        for solver in (*self.busy, *self._idle):
+            solver.child.end()
+
+
+_solvers = _Solvers()
+end_solvers = _solvers.end_all
+atexit.register(end_solvers)
+
+
+def load(model_key: str, shipment: bytes) -> None:
+    """Have a solver load the model, or raise `Unfit`."""
+    _see_through(Order(model_key, shipment), _Limits())
+
+
+def solve(
+    model_key: str, shipment: bytes, batch: bytes, timeout: float | None, stop_after: float
+) -> bytes | None:
+    """The task. Gives the pickled results of the batch's first points, as a rule of all of them."""
+    worker = get_worker()
+    key = worker.get_current_task()
+
+    def is_cancelled() -> bool:
+        task = worker.state.tasks.get(key)
+        is_closing = worker.status.name in ("closing", "closed")
+        return is_closing or task is None or task.state == "cancelled"
+
+    memory = _SOLVERS_SHARE_OF_MEMORY * (worker.memory_manager.memory_limit or 0)
+    order = Order(model_key, shipment, batch, stop_after)
+    # Dask may revive a cancelled task, and then takes this result: the rest is simply sent again.
+    with suppress(_Cancelled):
+        _see_through(order, _Limits(timeout, memory, is_cancelled))
+    # Joined here, because there are many workers and one writer.
+    return pickle.dumps(order.done(), pickle.HIGHEST_PROTOCOL) if order.pieces else None
+
+
+def _see_through(order: Order, limits: _Limits) -> None:
+    faults: Counter[int] = Counter()
+    deadline = time.monotonic() + order.stop_after
+    rows_done, fresh = 0, False
+    while True:
+        solver, is_sound = _solvers.borrow(fresh), False
+        try:
+            solver.carry_out(order, rows_done, limits)
+            is_sound = True
+            return
+        except _Stale:
+            pass
+        except _Fault as fault:
+            row = fault.row if isinstance(fault, _TimedOut) else solver.row
+            faults[row] += 1
+            if row != NO_ROW:
+                del faults[NO_ROW]
+                order.through_row = max(order.through_row, row)
+                if faults[row] >= fault.tries:
+                    order.doomed[row] = fault.reason
+            elif solver.rows_done > rows_done:
+                return
+            elif faults[row] >= 2 * fault.tries:
+                raise Unfit(f"cannot load the model ({fault.reason})") from None
+        finally:
+            _solvers.give_back(solver, is_sound)
+        rows_done, fresh = solver.rows_done, True
+        order.stop_after = deadline - time.monotonic()
+
+
+def _death(exit_code: int) -> _Fault:
+    if exit_code >= 0:
+        return _Fault(f"the model killed its process (exit code {exit_code})", _TRIES)
+    how = signal.strsignal(-exit_code) or f"signal {-exit_code}"
+    if -exit_code == signal.SIGKILL:
+        how = "SIGKILL, as when memory runs out"
+    tries = _TRIES_IF_SIGNALLED if -exit_code in _SENT_FROM_OUTSIDE else _TRIES
+    return _Fault(f"the model killed its process ({how})", tries)

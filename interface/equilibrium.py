@@ -1,0 +1,113 @@
+"""One equilibrium, solved in this process."""
+
+import json
+import os
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from dask.system import CPU_COUNT
+
+from citysweep.model.errors import InputError
+from citysweep.model.evaluation import WrongOutputs, evaluate_alone
+from citysweep.model.loading import ModelLike, load_model
+from citysweep.model.protocol import Context, Model, Output, Values, refuse_reserved
+from citysweep.model.settings import point_values, wanted_outputs
+from citysweep.specs.presets import resolve_preset
+from citysweep.store.spec_record import jsonable
+
+if TYPE_CHECKING:
+    import xarray
+
+Preset = str | os.PathLike[str] | Values
+
+
+@dataclass(frozen=True)
+class Equilibrium:
+    """A solved point without xarray, which takes longer to import than a solve takes."""
+
+    model: Model
+    parameters: Values
+    outputs: Mapping[str, Any]
+    described: Mapping[str, Output]
+    coords: Mapping[str, Sequence[Any]]
+
+
+def solve(
+    model: ModelLike,
+    /,
+    *,
+    preset: Preset | None = None,
+    policy: str | None = None,
+    fixed: Values | None = None,
+    outputs: Iterable[str] | None = None,
+    **parameters: Any,
+) -> "xarray.Dataset":
+    """Solve one equilibrium in this process, after its baseline if `welfare` needs one.
+
+    Args:
+        model: A built-in's name, `file.py:function`, `package.module:function` or a callable.
+        preset: A preset's name, or the store of a calibration.
+        policy: One of the model's named policies.
+        fixed: Parameters, for those whose name is also an option's.
+        outputs: The outputs wanted; by default all.
+        parameters: Changes to the preset and the policy.
+
+    Raises:
+        NoEquilibrium: The economy has none at these parameters.
+        NotConverged: The solver gave up.
+        InputError: A name or a value is wrong.
+    """
+    import xarray as xr
+
+    if fixed is not None and not isinstance(fixed, Mapping):
+        raise InputError(f"fixed must map parameters to values, not {fixed!r}")
+    if twice := sorted(parameters.keys() & (fixed or {}).keys()):
+        raise InputError(f"{twice[0]} is given twice: in `fixed`, and by its own name")
+    found = solve_point(model, preset, policy, {**(fixed or {}), **parameters}, outputs)
+    variables = {}
+    for name, about in found.described.items():
+        attrs = {"long_name": about.description or name, "units": about.units}
+        variables[name] = (about.dims, found.outputs[name], attrs)
+    attrs_of_all = {
+        "model": found.model.name,
+        "model_revision": found.model.revision,
+        "parameters": json.dumps(jsonable(found.parameters)),
+    }
+    return xr.Dataset(variables, {d: list(s) for d, s in found.coords.items()}, attrs_of_all)
+
+
+def solve_point(
+    reference: ModelLike,
+    preset: Preset | None,
+    policy: str | None,
+    changes: Values,
+    outputs: Iterable[str] | None,
+) -> Equilibrium:
+    model = load_model(reference)
+    values = resolve_preset(model, preset)
+    point = point_values(model, values, policy, changes)
+    asked = outputs if outputs is None or isinstance(outputs, str) else list(outputs)
+    wanted = wanted_outputs(model, asked)
+    try:
+        solved = evaluate_alone(model, values, point, Context(outputs=wanted, threads=CPU_COUNT))
+    except WrongOutputs as error:
+        raise InputError(str(error)) from None
+    names = [name for name in model.outputs or solved.outputs if wanted is None or name in wanted]
+    refuse_reserved(model.name, names)
+    known, labels = {**solved.described, **model.outputs}, {**solved.coords, **model.coords}
+    described = {n: _described(n, known.get(n, Output()), solved.outputs[n]) for n in names}
+    coords: dict[str, Sequence[Any]] = {}
+    for name, about in described.items():
+        for dim, size in zip(about.dims, np.shape(solved.outputs[name]), strict=True):
+            if len(coords.setdefault(dim, labels.get(dim, range(size)))) != size:
+                raise InputError(f"{name} has {size} values along {dim}, not {len(coords[dim])}")
+    return Equilibrium(model, point, {n: solved.outputs[n] for n in names}, described, coords)
+
+
+def _described(name: str, about: Output, value: Any) -> Output:
+    dims = about.dims or tuple(f"{name}_dim_{n}" for n in range(np.ndim(value)))
+    if len(dims) != np.ndim(value):
+        raise InputError(f"{name} has {np.ndim(value)} dimensions, and is declared with {dims}")
+    return Output(about.description, units=about.units, dims=dims)

@@ -1,0 +1,86 @@
+"""The tables of a store."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from typing import Any
+
+import xarray as xr
+
+from citysweep.files import File, checked_file, write_text
+from citysweep.reports.presentation.defaults import brief_moments, default_table
+from citysweep.reports.presentation.entries import is_calibration, presentation_of, selection
+from citysweep.reports.presentation.quantities import axes_of, check_dims, outputs_of, positions
+from citysweep.reports.presentation.schema import Selection
+from citysweep.reports.tables.declared import declared_sheets, lay_out
+from citysweep.reports.tables.formats import BY_SUFFIX, to_markdown
+from citysweep.reports.tables.sheet import Sheet
+from citysweep.reports.tables.summaries import fit_sheets, missing_points, range_sheet
+from citysweep.store.folders import Location
+from citysweep.stores import dataset_of
+
+_MOST_POINTS_ON_SCREEN = 120
+_MOST_COLUMNS_ON_SCREEN = 8
+
+
+class _Markdown(str):
+    """Text that a notebook shows as tables."""
+
+    def _repr_markdown_(self) -> str:
+        return str(self)
+
+
+def report(
+    source: Location | xr.Dataset,
+    file: File | None = None,
+    *,
+    variables: Iterable[str] | None = None,
+    select: Mapping[str, Any] | None = None,
+) -> str:
+    """The tables that a study declares, a calibration's fit, or else the cube, as Markdown.
+
+    Args:
+        source: A store, or what `sweep`, `calibrate` or `open` returned.
+        file: Also write them there, as `.md`, `.csv` or `.tex`.
+        variables: Outputs such as `welfare` or `rent[core]`, in place of the study's tables.
+        select: A label, or a list of them, for any dimensions; likewise.
+    """
+    path = None if file is None else checked_file(file, BY_SUFFIX)
+    sheets = sheets_of(dataset_of(source), variables, select, on_screen=path is None)
+    if path is not None:
+        write_text(path, BY_SUFFIX[path.suffix.lower()](sheets))
+    return _Markdown(to_markdown(sheets))
+
+
+def sheets_of(
+    cube: xr.Dataset,
+    variables: Iterable[str] | None = None,
+    select: Mapping[str, Any] | None = None,
+    on_screen: bool = True,
+) -> list[Sheet]:
+    names = [variables] if isinstance(variables, str) else list(variables or [])
+    presentation = presentation_of(cube)
+    sheets = [] if names or select else declared_sheets(cube, presentation)
+    if is_calibration(cube) and not (names or select):
+        return [*fit_sheets(cube), *sheets]
+    chosen = selection(select)
+    check_dims(cube, list(chosen))
+    sheets = sheets or [
+        replace(_undeclared(cube, names, chosen, on_screen), title=presentation.title)
+    ]
+    missing = missing_points(cube.isel({d: _listed(w) for d, w in positions(cube, chosen).items()}))
+    return [*sheets[:-1], replace(sheets[-1], notes=[*sheets[-1].notes, *missing])]
+
+
+def _undeclared(cube: xr.Dataset, names: list[str], select: Selection, on_screen: bool) -> Sheet:
+    if not outputs_of(cube):
+        return Sheet("", [], [], [], ["There are no results yet."])
+    part = cube.isel(positions(cube, select))
+    if on_screen and math.prod(part.sizes[axis] for axis in axes_of(part)) > _MOST_POINTS_ON_SCREEN:
+        return range_sheet(cube, names or brief_moments(cube), select)
+    most_columns = _MOST_COLUMNS_ON_SCREEN if on_screen else None
+    return lay_out(cube, default_table(cube, names, select, most_columns))
+
+
+def _listed(where: int | list[int]) -> list[int]:
+    return where if isinstance(where, list) else [where]

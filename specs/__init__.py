@@ -1,0 +1,1 @@
+"""Read what users write: specs, spreadsheets and presets."""

@@ -1,0 +1,45 @@
+"""A preset is a name, or the store of a calibration."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from citysweep.model.errors import InputError
+from citysweep.model.parameters import Value
+from citysweep.model.protocol import Model
+from citysweep.model.settings import preset_values
+from citysweep.store.folders import is_url
+from citysweep.store.spec_record import restored
+from citysweep.store.store import Store
+
+
+def resolve_preset(model: Model, preset: Any = None, folder: Path = Path()) -> dict[str, Value]:
+    """The model's defaults under a named preset, a mapping or a calibration's estimates."""
+    if preset is None or isinstance(preset, Mapping):
+        return preset_values(model, preset)
+    if not isinstance(preset, str | os.PathLike):
+        raise InputError(f"a preset is a name or a calibration's store, not {preset!r}")
+    text = os.fspath(preset)
+    if is_url(text):
+        return _calibrated(model, Store(text))
+    path = folder / Path(text).expanduser()
+    looks_like_path = text.endswith(".zarr") or "/" in text or os.path.isdir(path)  # noqa: PTH112
+    if text in model.presets or not (text and looks_like_path):
+        return preset_values(model, text)
+    return _calibrated(model, Store(path))
+
+
+def _calibrated(model: Model, store: Store) -> dict[str, Value]:
+    estimates = store.require("calibration").read("estimate")
+    if not np.isfinite(estimates).all():
+        raise InputError(f"{store.location} has no estimate yet, so it cannot be a preset")
+    values = dict(store.spec.get("parameters", {}))
+    values |= zip(store.read("parameter").tolist(), estimates.tolist(), strict=True)
+    try:
+        return preset_values(model, restored(preset_values(model, {}), values))
+    except InputError as error:
+        calibrated = store.attrs.get("model")
+        raise InputError(f"{store.location}, a calibration of {calibrated}: {error}") from None

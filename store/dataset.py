@@ -1,0 +1,90 @@
+"""A store as an xarray Dataset, whether it is finished or being written."""
+
+import copy
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from numpy.typing import NDArray
+from xarray.backends import BackendArray
+from xarray.core import indexing
+
+from citysweep.model.errors import InputError
+from citysweep.model.status import Status
+from citysweep.store.errors import DamagedStore
+from citysweep.store.store import Store
+
+_MOST_BYTES_LOADED = 2**31
+_ATTEMPTS = 5
+
+
+def open_dataset(store: Store) -> xr.Dataset:
+    """Loaded and checked, unless it is large. It is read again if it was extended meanwhile."""
+    for _ in range(_ATTEMPTS - 1):
+        before = _layout(store)
+        try:
+            dataset = _read(store)
+            if _layout(store) == before:
+                return dataset
+        except DamagedStore:
+            if _layout(store) == before:
+                raise
+    return _read(store.require())
+
+
+def _layout(store: Store) -> Any:
+    store.require()
+    return store.prefix, store.attrs.get("spec"), {n: v.chunks for n, v in store.variables.items()}
+
+
+def _read(store: Store) -> xr.Dataset:
+    is_large = sum(variable.nbytes for variable in store.variables.values()) > _MOST_BYTES_LOADED
+    try:
+        return _lazy(store) if is_large else _loaded(store)
+    except InputError:
+        raise
+    except (ValueError, IndexError, KeyError) as error:
+        raise DamagedStore(f"{store.location} is damaged: its arrays disagree: {error}") from None
+
+
+def _loaded(store: Store) -> xr.Dataset:
+    # Values are written before their status, so they are read after it.
+    status = store.read("status")
+    arrays = {n: status if n == "status" else store.read(n, status=status) for n in store.variables}
+    for name in store.outputs:
+        arrays[name][status != Status.OK] = np.nan
+    if store.kind == "sweep":
+        arrays["message"][status == Status.PENDING] = ""
+    return _assembled(
+        store, {n: xr.Variable(v.dims, arrays[n], v.attrs) for n, v in store.variables.items()}
+    )
+
+
+def _assembled(store: Store, arrays: dict[str, xr.Variable]) -> xr.Dataset:
+    attrs = dict(store.attrs)
+    labels = [name for name in str(attrs.pop("coordinates", "")).split() if name in arrays]
+    return xr.Dataset(arrays, attrs=attrs).set_coords(labels)
+
+
+def _lazy(store: Store) -> xr.Dataset:
+    """Chunks are read when they are used, by the same checked path and not by Zarr's codecs."""
+    arrays = {
+        name: xr.Variable(v.dims, indexing.LazilyIndexedArray(_OnDemand(store, name)), v.attrs)
+        for name, v in store.variables.items()
+    }
+    return _assembled(store, arrays)
+
+
+class _OnDemand(BackendArray):
+    def __init__(self, store: Store, name: str) -> None:
+        self._store, self._name = copy.copy(store), name
+        self.shape, self.dtype = store.variables[name].shape, np.dtype(store.variables[name].dtype)
+
+    def __getitem__(self, key: indexing.ExplicitIndexer) -> Any:
+        support = indexing.IndexingSupport.BASIC
+        return indexing.explicit_indexing_adapter(key, self.shape, support, self._select)
+
+    def _select(self, key: tuple[int | slice, ...]) -> NDArray[Any]:
+        wanted = [np.atleast_1d(np.arange(n)[k]) for n, k in zip(self.shape, key, strict=True)]
+        values = self._store.select(self._name, wanted)
+        return values[(*(slice(None) if isinstance(k, slice) else 0 for k in key), ...)]

@@ -1,0 +1,15 @@
+"""What can go wrong with a store. Each message alone says what happened."""
+
+from citysweep.model.errors import InputError
+
+
+class DamagedStore(InputError):
+    """Part of a store is missing or fails its checksum."""
+
+
+class StoreError(OSError):
+    """A store cannot be written or reached. What it held before is whole."""
+
+
+class Cancelled(KeyboardInterrupt):
+    """Somebody asked the run to stop."""

@@ -1,0 +1,105 @@
+"""A spec's values as a store records them, and how two records differ."""
+
+import hashlib
+import json
+import math
+import os
+import re
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from citysweep.model.errors import InputError
+from citysweep.model.messages import without_credentials
+from citysweep.model.parameters import Value
+from citysweep.model.protocol import Values
+from citysweep.store.store import Store
+
+OPAQUE = "python_object"
+"""The key that marks, in a stored spec, a value that JSON cannot hold."""
+_SECRET = re.compile(r"password|secret|credential|(api|access)_?key|token$", re.IGNORECASE)
+_HIDDEN = {OPAQUE: "secret"}
+_MOST_DIFFERENCES = 5
+_LONGEST_VALUE = 80
+
+
+def jsonable(value: Any) -> Any:
+    """A value as a store keeps it. One that JSON cannot hold leaves its type and a digest.
+
+    Texts whose name or form marks them as credentials are left out.
+    """
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float) and not math.isfinite(value):
+        return {OPAQUE: "float", "digest": repr(value)}
+    if value is None or type(value) in (bool, int, float):
+        return value
+    if isinstance(value, str | os.PathLike):
+        text = without_credentials(str(value))
+        return text if text == str(value) else {OPAQUE: "address", "digest": text}
+    if isinstance(value, Mapping):
+        return {
+            str(key): _HIDDEN
+            if isinstance(inner, str) and _SECRET.search(str(key))
+            else jsonable(inner)
+            for key, inner in value.items()
+        }
+    if isinstance(value, list | tuple):
+        return [jsonable(inner) for inner in value]
+    return {OPAQUE: type(value).__name__, "digest": _digest(value)}
+
+
+def _digest(value: Any) -> str:
+    from dask.tokenize import tokenize
+
+    if isinstance(value, np.ndarray) and value.dtype != object:
+        return hashlib.sha256(repr(value.shape).encode() + value.tobytes()).hexdigest()[:32]
+    return str(value.__qualname__ if hasattr(value, "__qualname__") else tokenize(value))
+
+
+def refuse_different(store: Store, stored: Mapping[str, Any], new: Mapping[str, Any]) -> None:
+    found = list(_differences(stored, new, ""))
+    if found:
+        more = len(found) - _MOST_DIFFERENCES
+        listed = "; ".join(found[:_MOST_DIFFERENCES]) + (f"; and {more} more" if more > 0 else "")
+        raise different_spec(store, listed)
+
+
+def different_spec(store: Store, difference: str) -> InputError:
+    return InputError(
+        f"{store.location} was made from a different spec: {difference}. "
+        "It was left alone; choose another store"
+    )
+
+
+def _differences(stored: Any, new: Any, key: str) -> Iterator[str]:
+    if isinstance(stored, Mapping) and isinstance(new, Mapping):
+        for name in {**stored, **new}:
+            yield from _differences(stored.get(name), new.get(name), f"{key}.{name}".lstrip("."))
+    elif stored != new:
+        was, now = (
+            "not given" if value is None else shown_briefly(value) for value in (stored, new)
+        )
+        yield f"{key} was {was} and is now {now}"
+
+
+def shown_briefly(value: Any) -> str:
+    text = without_credentials(repr(value))
+    return text if len(text) <= _LONGEST_VALUE else f"{text[:_LONGEST_VALUE]}…"
+
+
+def restored(current: Values, stored: Mapping[str, Any]) -> dict[str, Value]:
+    """Stored values as a model takes them. The `current` ones stand in for any that JSON lost."""
+    values = {}
+    for name, value in stored.items():
+        if name in current and jsonable({name: current[name]})[name] == value:
+            values[name] = current[name]
+        elif f'"{OPAQUE}"' in json.dumps(value):
+            raise InputError(
+                f"{name} was a Python object or a secret, which a store does not hold; "
+                "repeat the original call"
+            )
+        else:
+            values[name] = value
+    return values

@@ -1,0 +1,317 @@
+"""A Zarr store that is whole at every instant. It holds a sweep or a calibration."""
+
+import hashlib
+import importlib.metadata
+import itertools
+import math
+import platform
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.model.errors import InputError
+from citysweep.model.status import Status
+from citysweep.store.chunks import Index, Values, Variable, chunk_key, corner
+from citysweep.store.errors import DamagedStore, StoreError
+from citysweep.store.folders import Location, folder_at
+from citysweep.store.lock import Run, locked
+from citysweep.store.metadata import (
+    CONSOLIDATED,
+    FORMAT_VERSION,
+    PRIVATE,
+    Metadata,
+    parse_json,
+    parse_metadata,
+    refuse_newer,
+)
+
+MOST_POINTS = 20_000_000
+NEXT = f"{PRIVATE}/next"
+"""Where a store's successor is built. The attribute `moving_from` sends readers there."""
+
+_SPARE_METADATA = f"{PRIVATE}/metadata.json"
+_CREATING = f"{PRIVATE}/creating"
+_MOST_BYTES_READ = 2**32
+_LIBRARIES = ("citysweep", "numpy", "scipy", "numba", "dask", "xarray", "zarr", "optuna")
+
+
+class Store:
+    """Chunks are written first and the consolidated metadata last: that one file is the commit."""
+
+    def __init__(self, location: Location | None = None) -> None:
+        self.folder = folder_at(location)
+        self.location = self.folder.location
+        self.before_writing: Callable[[], None] | None = None
+        self.prefix = ""
+        self._metadata: Metadata | None = None
+        self._digests: dict[str, bytes] = {}
+
+    def exists(self) -> bool:
+        """Read the metadata afresh. A place that holds anything else is refused."""
+        self.prefix, self._digests = "", {}
+        self._metadata = self._load(CONSOLIDATED)
+        if self._metadata is None and self._holds_something():
+            self._metadata = self._load(CONSOLIDATED) or self._load(_SPARE_METADATA)
+            if self._metadata is None:
+                raise InputError(
+                    f"{self.location} holds something that is not a citysweep store; "
+                    "it was left alone"
+                )
+        if self._metadata is not None and self._metadata.attrs.get("moving_from"):
+            self.prefix = f"{NEXT}/"
+            self._metadata = self._load(self.prefix + CONSOLIDATED) or self._load(CONSOLIDATED)
+        if self._metadata is not None:
+            refuse_newer(parse_json(self.folder.get(".zattrs")) or {}, self.location)
+        return self._metadata is not None
+
+    def require(self, kind: str | None = None) -> "Store":
+        if not self.exists():
+            raise InputError(f"there is no store at {self.location}")
+        if kind is not None and self.kind != kind:
+            raise InputError(f"{self.location} holds a {self.kind}, not a {kind}")
+        return self
+
+    @property
+    def metadata(self) -> Metadata:
+        return self._metadata or self.require().metadata
+
+    @property
+    def attrs(self) -> Mapping[str, Any]:
+        return self.metadata.attrs
+
+    @property
+    def variables(self) -> Mapping[str, Variable]:
+        return self.metadata.variables
+
+    @property
+    def kind(self) -> str:
+        return str(self.attrs["kind"])
+
+    @property
+    def spec(self) -> dict[str, Any]:
+        return self.json_attr("spec")
+
+    @property
+    def outputs(self) -> list[str]:
+        """A sweep's outputs: its arrays of floats that are not labels."""
+        if self.kind != "sweep":
+            return []
+        labels = str(self.attrs.get("coordinates", "")).split()
+        return [
+            name
+            for name, variable in self.variables.items()
+            if variable.dtype == "<f8" and variable.dims != (name,) and name not in labels
+        ]
+
+    def json_attr(self, name: str) -> dict[str, Any]:
+        found = parse_json(self.attrs.get(name, "{}"))
+        if found is None:
+            raise DamagedStore(f"{self.location} is damaged: its attribute {name} is not JSON")
+        return found
+
+    def read(
+        self, name: str, forgiving: bool = False, status: NDArray[Any] | None = None
+    ) -> NDArray[Any]:
+        """A whole array. If `forgiving`, damaged chunks read as blank.
+
+        A `status` that was read beforehand shows which chunks of an output must be there.
+        """
+        variable = self._variable(name)
+        if variable.nbytes > _MOST_BYTES_READ or (
+            name == "status" and math.prod(variable.shape) > MOST_POINTS
+        ):
+            raise InputError(f"{self.location}: {name} is too large to read")
+        array = variable.blank(variable.shape)
+        for index in variable.indices():
+            with suppress(*([DamagedStore] if forgiving else [])):
+                part, chunk = variable.part(array, index), self.read_chunk(name, index)
+                if chunk is not None:
+                    part[...] = chunk[corner(part.shape)]
+                elif self._should_hold(name, index, status):
+                    raise self._damaged(name, index)
+        return array
+
+    def select(self, name: str, wanted: Sequence[NDArray[np.intp]]) -> NDArray[Any]:
+        """The part of an array at these positions along each of its dimensions."""
+        variable = self.variables[name]
+        owners = [at // n for at, n in zip(wanted, variable.chunks, strict=True)]
+        values = variable.blank(tuple(map(len, wanted)))
+        for index in itertools.product(*(np.unique(owner).tolist() for owner in owners)):
+            if (chunk := self.read_chunk(name, index)) is not None:
+                rows = [np.flatnonzero(owner == i) for owner, i in zip(owners, index, strict=True)]
+                inside = [at[r] % n for at, r, n in zip(wanted, rows, chunk.shape, strict=True)]
+                values[np.ix_(*rows)] = chunk[np.ix_(*inside)]
+        return values
+
+    def read_chunk(self, name: str, index: Index) -> NDArray[Any] | None:
+        content = self.folder.get(self.prefix + chunk_key(name, index))
+        try:
+            return None if content is None else self.variables[name].decode(content)
+        except ValueError:
+            raise self._damaged(name, index) from None
+
+    def is_blank(self, name: str, index: Index) -> bool:
+        content = self.folder.get(self.prefix + chunk_key(name, index))
+        return content == self.variables[name].blank_content
+
+    def damaged_chunks(self) -> list[tuple[str, Index]]:
+        """The chunks that fail their checksum, or are missing though they should be there."""
+        damaged = []
+        status = self.read("status", forgiving=True)
+        for name, variable in self.variables.items():
+            for index in variable.indices():
+                try:
+                    is_missing = self.read_chunk(name, index) is None
+                    if is_missing and self._should_hold(name, index, status):
+                        damaged.append((name, index))
+                except DamagedStore:
+                    damaged.append((name, index))
+        return damaged
+
+    def create(
+        self,
+        kind: str,
+        attrs: Mapping[str, Any],
+        arrays: Mapping[str, Values],
+        blank: Mapping[str, Variable] | None = None,
+    ) -> bool:
+        """Make the store, unless there is one, and say whether it did. `blank` arrays are NaN."""
+        if self.exists():
+            return False
+        fixed = {"format_version": FORMAT_VERSION, "kind": kind, "libraries": _library_versions()}
+        variables = {name: values.variable() for name, values in arrays.items()}
+        metadata = Metadata().changed({**fixed, **attrs}, variables | dict(blank or {}))
+        files = metadata.files() | {_SPARE_METADATA: metadata.consolidated()}
+        for name, values in arrays.items():
+            files |= values.encoded(name)
+        try:
+            made = self.folder.create(files | {CONSOLIDATED: metadata.consolidated()})
+            made = made or self._create_in_steps(files, metadata)
+        except StoreError as error:
+            raise InputError(str(error)) from None
+        self.require()
+        return made
+
+    def write(
+        self, arrays: Mapping[str, Values] | None = None, attrs: Mapping[str, Any] | None = None
+    ) -> None:
+        """Store whole arrays: the values, then `status`, then the metadata."""
+        arrays = arrays or {}
+        for is_status in (False, True):
+            files: dict[str, bytes] = {}
+            for name, values in arrays.items():
+                files |= values.encoded(name) if (name == "status") == is_status else {}
+            digests = {key: hashlib.sha256(content).digest() for key, content in files.items()}
+            self.put({k: files[k] for k in files if digests[k] != self._digests.get(k)})
+            self._digests |= digests
+        self.declare(attrs, {name: values.variable() for name, values in arrays.items()})
+
+    def declare(
+        self,
+        attrs: Mapping[str, Any] | None = None,
+        variables: Mapping[str, Variable] | None = None,
+        dropped: Iterable[str] = (),
+    ) -> None:
+        """Change the metadata alone. Float chunks that were never written read as NaN."""
+        old = self.metadata
+        new = old.changed(attrs, variables, dropped)
+        had = old.files()
+        if (files := new.files()) != had:
+            self.put({key: content for key, content in files.items() if had.get(key) != content})
+            self.commit(new)
+        for name in old.variables.keys() - new.variables.keys():
+            self.folder.remove(name)
+
+    def commit(self, metadata: Metadata) -> None:
+        self.put({CONSOLIDATED: metadata.consolidated()})
+        self._metadata, self.prefix = metadata, ""
+        self.put({_SPARE_METADATA: metadata.consolidated()})
+
+    def put(self, files: Mapping[str, bytes]) -> None:
+        if files:
+            if self.before_writing is not None:
+                self.before_writing()
+            self.folder.put(files)
+            for key in files:
+                self._digests.pop(key, None)
+
+    def mend_metadata(self) -> None:
+        """Make every metadata file agree with the one in force. For the lock's holder."""
+        self.folder.tidy()
+        self.folder.remove(_CREATING)
+        if not self.prefix:
+            files = self.metadata.files()
+            files |= dict.fromkeys((CONSOLIDATED, _SPARE_METADATA), self.metadata.consolidated())
+            self.put({key: text for key, text in files.items() if self.folder.get(key) != text})
+
+    def _create_in_steps(self, files: Mapping[str, bytes], metadata: Metadata) -> bool:
+        if self.exists():
+            return False
+        self.folder.put({_CREATING: b"{}"})
+        with holding(self):
+            if self.exists():
+                return False
+            for name in self.folder.names():  # left by a creation that was killed
+                if name != PRIVATE:
+                    self.folder.remove(name)
+            self.put(files)
+            self.commit(metadata)
+            self.folder.remove(_CREATING)
+        return True
+
+    def _holds_something(self) -> bool:
+        names = self.folder.names()
+        if names == [PRIVATE] and not self.folder.names(PRIVATE):
+            return False
+        return bool(names) and self.folder.get(_CREATING) is None
+
+    def _load(self, key: str) -> Metadata | None:
+        try:
+            return parse_metadata(self.folder.get(key), self.location)
+        except StoreError as error:
+            raise InputError(str(error)) from None
+
+    def _variable(self, name: str) -> Variable:
+        if name not in self.variables:
+            raise DamagedStore(f"{self.location} is damaged: it has no array {name!r}")
+        return self.variables[name]
+
+    def _should_hold(self, name: str, index: Index, status: NDArray[Any] | None) -> bool:
+        """Only the chunks of a sweep's outputs wait for their first result."""
+        if name not in self.outputs:
+            return True
+        if status is None:
+            return False
+        return bool((status[self.variables[name].region(index[: status.ndim])] == Status.OK).any())
+
+    def _damaged(self, name: str, index: Index) -> DamagedStore:
+        return DamagedStore(
+            f"{self.location} is damaged: the chunk {chunk_key(name, index)} is missing or fails "
+            "its checksum; `citysweep resume` solves again what was lost"
+        )
+
+
+@contextmanager
+def holding(store: Store) -> Iterator[Run]:
+    """Be the store's one writer. Its metadata is read afresh once the lock is held."""
+    with locked(store.folder) as run:
+        store.before_writing = run.confirm
+        try:
+            if store.exists():
+                store.mend_metadata()
+            yield run
+        finally:
+            store.before_writing = None
+
+
+@cache
+def _library_versions() -> dict[str, str]:
+    versions = {"python": platform.python_version()}
+    for name in _LIBRARIES:
+        with suppress(importlib.metadata.PackageNotFoundError):
+            versions[name] = importlib.metadata.version(name)
+    return versions

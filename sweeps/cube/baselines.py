@@ -1,0 +1,213 @@
+"""The baselines of a sweep: which there are, whose each is, and how they are stored."""
+
+import hashlib
+import json
+import uuid
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache, lru_cache
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.cluster.batches import Block, Results, joined
+from citysweep.model.protocol import Output, Solved, Values
+from citysweep.model.settings import baseline_is_needed, baseline_values
+from citysweep.model.status import Status
+from citysweep.store.metadata import PRIVATE
+from citysweep.store.records import Record, pack, unpack
+from citysweep.store.spec_record import jsonable
+from citysweep.store.store import Store
+from citysweep.sweeps.cube.arrays import Finished
+from citysweep.sweeps.design.points import Design, Dimension, Indices, Mask, labels_in
+from citysweep.sweeps.design.sweep import Sweep
+
+BASELINES = f"{PRIVATE}/baselines"
+
+_FILES_HELD = 64
+_SOLVED_HELD = 4096
+
+
+class Baselines:
+    """The baselines form a smaller `design`, without the policy parameters.
+
+    Of the sweep's points, `compared` ones are handed their baseline and `borrowed` ones are it.
+    A point that is its own baseline and nobody else's is neither: it is simply solved.
+    """
+
+    def __init__(self, sweep: Sweep, store: Store, needs: Mask) -> None:
+        self._store, self._points = store, sweep.design
+        self.design, self._rows = _reduced(sweep)
+        everything = np.arange(sweep.size)
+        is_own = _is_own(sweep, everything)
+        self.compared = needs & ~is_own
+        self.wanted = np.zeros(self.design.size, dtype=bool)
+        self.wanted[self.of(everything[self.compared])] = True
+        self.borrowed = is_own & self.wanted[self.of(everything)]
+        self.status = np.zeros(self.design.size, dtype=np.int8)
+        self._settings = [json.dumps(jsonable(s), sort_keys=True) for s in self.design.settings]
+        self._files: dict[int, str] = {}
+        self._read = lru_cache(_FILES_HELD)(self._records_in)
+        self._solved = lru_cache(_SOLVED_HELD)(self._as_solved)
+        self._find_stored()
+
+    def of(self, points: Indices) -> Indices:
+        rows = tuple(new[self._points.rows(points, axis)] for axis, new in enumerate(self._rows))
+        return np.asarray(np.ravel_multi_index(rows, self.design.shape))
+
+    def write(self, finished: Sequence[Finished]) -> None:
+        """Each write is a new file. Baselines may differ in shape, so they make no cube."""
+        file = f"{BASELINES}/{uuid.uuid4().hex[:16]}"
+        records = [
+            _packed(key, results, row)
+            for baselines, results in finished
+            for row, key in enumerate(self._keys(baselines))
+        ]
+        self._store.put({file: pack(records)})
+        self._files |= {at: file for baselines, _ in finished for at in baselines.tolist()}
+
+    def decided(self) -> Mask:
+        """The points that need no solve, once the baselines have had theirs."""
+        is_unsolved = self.status[self.of(np.arange(self._points.size))] != Status.OK
+        return np.asarray(self.borrowed | (self.compared & is_unsolved))
+
+    def results_for(self, points: Indices) -> Results:
+        """What `decided` points come to."""
+        pairs = zip(self.of(points).tolist(), self.borrowed[points].tolist(), strict=True)
+        verdict = cache(self._verdict)
+        return joined([verdict(*pair) for pair in pairs])
+
+    def handed_to(self, points: Indices) -> list[Solved | None]:
+        distinct, codes = np.unique(
+            np.where(self.compared[points], self.of(points), -1), return_inverse=True
+        )
+        solved = [self._solved(at) if at >= 0 else None for at in distinct.tolist()]
+        return [solved[code] for code in codes.tolist()]
+
+    def _verdict(self, baseline: int, is_borrowed: bool) -> Results:
+        results = self._results(baseline)
+        if is_borrowed:
+            return results
+        what = "failed" if results.status[0] == Status.FAILED else "has no equilibrium"
+        return replace(results, messages={0: f"the baseline {what}: {results.messages[0]}"})
+
+    def _keys(self, baselines: Indices) -> list[str]:
+        """By parameter values, so that they still hold when an axis has grown."""
+        columns = sorted(self.design.changes_at(baselines).items())
+        settings = [self._settings[at] for at in self.design.setting_at(baselines).tolist()]
+        rows = zip(settings, *(column.tolist() for _, column in columns), strict=True)
+        return [hashlib.sha256(json.dumps(row).encode()).hexdigest()[:24] for row in rows]
+
+    def _find_stored(self) -> None:
+        wanted = np.flatnonzero(self.wanted)
+        twins: dict[str, list[int]] = {}
+        for key, baseline in zip(self._keys(wanted), wanted.tolist(), strict=True):
+            twins.setdefault(key, []).append(baseline)
+        for name in self._store.folder.names(BASELINES):
+            for key, (about, _) in self._read(f"{BASELINES}/{name}").items():
+                for baseline in twins.get(key, ()):
+                    self.status[baseline] = about["status"]
+                    self._files[baseline] = f"{BASELINES}/{name}"
+
+    def _records_in(self, file: str) -> dict[str, Record]:
+        return {record[0]["key"]: record for record in unpack(self._store.folder.get(file))}
+
+    def _results(self, baseline: int) -> Results:
+        (key,) = self._keys(np.array([baseline]))
+        about, arrays = self._read(self._files[baseline])[key]
+        status = np.array([about["status"]], dtype=np.int8)
+        if status[0] != Status.OK:
+            return Results(status, messages={0: about["message"]})
+        outputs = {name: array[None] for name, array in zip(about["outputs"], arrays, strict=False)}
+        described = {n: Output(t, units=u, dims=tuple(d)) for n, t, u, d in about["described"]}
+        block = Block(np.zeros(1, dtype=np.intp), outputs, described, about["coords"])
+        return Results(status, [block], states=dict(enumerate(arrays[len(outputs) :])))
+
+    def _as_solved(self, baseline: int) -> Solved:
+        return replace(
+            self._results(baseline).solved(0), parameters=self.design.values_at(baseline)
+        )
+
+
+def find_baselines(sweep: Sweep, store: Store) -> Baselines | None:
+    model, design = sweep.model, sweep.design
+    is_uniform = not callable(model.needs_baseline)
+    if baseline_is_needed(replace(model, needs_baseline=False), {}, sweep.outputs) or is_uniform:
+        needs = np.full(design.size, baseline_is_needed(model, {}, sweep.outputs))
+    else:
+        points = map(design.values_at, range(design.size))
+        needs = np.array([baseline_is_needed(model, point, sweep.outputs) for point in points])
+    return Baselines(sweep, store, needs) if needs.any() else None
+
+
+def forget_failed_baselines(store: Store) -> None:
+    for file in (f"{BASELINES}/{name}" for name in store.folder.names(BASELINES)):
+        records = unpack(store.folder.get(file))
+        kept = [record for record in records if record[0]["status"] != Status.FAILED]
+        if len(kept) < len(records):
+            store.put({file: pack(kept)})
+
+
+def _packed(key: str, results: Results, row: int) -> Record:
+    about: dict[str, Any] = {"key": key, "status": int(results.status[row])}
+    if results.status[row] != Status.OK:
+        return about | {"message": results.messages[row]}, []
+    solved = results.solved(row)
+    described = [(n, o.description, o.units, o.dims) for n, o in solved.described.items()]
+    about |= {"outputs": list(solved.outputs), "described": described, "coords": solved.coords}
+    return about, [*solved.outputs.values(), *([] if solved.state is None else [solved.state])]
+
+
+def _presets_by_setting(sweep: Sweep) -> list[Values]:
+    presets, policies = (labels_in(sweep.design.dimensions, n) for n in ("preset", "policy"))
+    return [sweep.presets[label] for label in presets for _ in policies]
+
+
+def _reset_parameters(sweep: Sweep) -> list[str]:
+    presets = sweep.presets.values()
+    return [n for n in sorted(sweep.model.policy_parameters) if all(n in p for p in presets)]
+
+
+def _is_own(sweep: Sweep, points: Indices) -> Mask:
+    design, presets = sweep.design, _presets_by_setting(sweep)
+    setting, is_own = design.setting_at(points), np.ones(len(points), dtype=bool)
+    for name in _reset_parameters(sweep):
+        if name in design.columns:
+            at_preset = np.array([preset[name] for preset in presets], dtype=object)
+            is_own &= design.column_at(name, points) == at_preset[setting]
+        else:
+            pairs = zip(design.settings, presets, strict=True)
+            is_own &= np.array([jsonable(s[name]) == jsonable(p[name]) for s, p in pairs])[setting]
+    return is_own
+
+
+def _reduced(sweep: Sweep) -> tuple[Design, list[Indices]]:
+    """The design of the distinct baselines, and for each dimension where its rows end up."""
+    design, reset = sweep.design, _reset_parameters(sweep)
+    policies = labels_in(design.dimensions, "policy")
+    pairs = zip(_presets_by_setting(sweep), design.settings, strict=True)
+    settings = [baseline_values(sweep.model, preset, setting) for preset, setting in pairs]
+    # A policy may change structural parameters too. Those that agree in them share baselines.
+    effects = [jsonable(settings[at :: len(policies)]) for at in range(len(policies))]
+    stand_in = {name: policies[effects.index(e)] for name, e in zip(policies, effects, strict=True)}
+    dimensions, rows = [], []
+    for dimension in design.dimensions:
+        columns = {name: column for name, column in dimension.columns.items() if name not in reset}
+        if "policy" in columns:
+            columns["policy"] = np.array([stand_in[p] for p in columns["policy"]], dtype=object)
+        firsts, new_rows = _distinct_rows([columns[n] for n in sorted(columns)], dimension.size)
+        kept = {name: column[firsts] for name, column in columns.items()}
+        dimensions.append(Dimension(dimension.name, len(firsts), kept))
+        rows.append(new_rows)
+    is_kept = [stand_in[name] == name for name in policies] * len(sweep.presets)
+    settings = [setting for setting, kept in zip(settings, is_kept, strict=True) if kept]
+    return Design(tuple(dimensions), settings), rows
+
+
+def _distinct_rows(columns: Sequence[NDArray[Any]], size: int) -> tuple[Indices, Indices]:
+    firsts, rows = np.zeros(1, dtype=np.intp), np.zeros(size, dtype=np.intp)
+    for column in columns:
+        codes = np.unique(column, return_inverse=True)[1]
+        _, firsts, rows = np.unique(rows * size + codes, return_index=True, return_inverse=True)
+    return firsts, rows

@@ -1,0 +1,95 @@
+"""Give a store more values on its axes, and keep it whole at every instant."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from citysweep.store.chunks import Variable, chunk_key
+from citysweep.store.metadata import CONSOLIDATED, PRIVATE, Metadata
+from citysweep.store.spec_record import different_spec
+from citysweep.store.store import NEXT, Store
+from citysweep.sweeps.cube.arrays import chunk_shape, design_labels
+from citysweep.sweeps.cube.labels import stored_labels
+from citysweep.sweeps.cube.layout import MODEL_INDEX
+from citysweep.sweeps.design.points import POINT, Indices
+from citysweep.sweeps.design.sweep import Sweep
+
+_CHUNKS_PER_WRITE = 32
+
+
+def old_positions(store: Store, sweep: Sweep) -> list[Indices] | None:
+    """Where each label lies in the store, or -1 if it is new. None if the axes are the store's."""
+    found = []
+    for dimension in sweep.design.dimensions:
+        if dimension.name == POINT:
+            found.append(np.arange(dimension.size))
+            continue
+        stored = stored_labels(store, dimension.name).tolist()
+        old = {label: at for at, label in enumerate(stored)}
+        labels = dimension.columns[dimension.name].tolist()
+        found.append(np.array([old.pop(label, -1) for label in labels]))
+        if old:
+            lost = ", ".join(map(repr, list(old)[:5])) + (", …" if len(old) > 5 else "")
+            raise different_spec(
+                store, f"the axis {dimension.name} lacks {lost} (values can only be added)"
+            )
+    return None if all((at == np.arange(len(at))).all() for at in found) else found
+
+
+def extend(store: Store, sweep: Sweep, positions: list[Indices]) -> None:
+    """Build the larger cube beside the old one, and only then let it take the old one's place."""
+    store.folder.remove(NEXT)
+    labels, variables = design_labels(sweep), {}
+    depth = len(positions)
+    for name, old in store.variables.items():
+        if name in ("status", "message", MODEL_INDEX, *store.outputs):
+            own = old.shape[depth:]
+            chunks = chunk_shape(sweep, math.prod(own)) + old.chunks[depth:]
+            variables[name] = replace(old, shape=sweep.design.shape + own, chunks=chunks)
+            _copy(store, name, variables[name], positions + [np.arange(size) for size in own])
+        elif name in labels:
+            variables[name] = labels[name].variable()
+            _stage(store, labels[name].encoded(name))
+        else:
+            variables[name] = old
+            _copy(store, name, old, [np.arange(size) for size in old.shape])
+    new = store.metadata.changed({"spec": sweep.spec}, variables)
+    _stage(store, {key: text for key, text in new.files().items() if not key.startswith(PRIVATE)})
+    _stage(store, {CONSOLIDATED: new.consolidated()})
+    if not store.folder.exchange(NEXT):
+        store.commit(Metadata({**new.attrs, "moving_from": NEXT}))
+    finish_move(store.require())
+    store.mend_metadata()
+
+
+def finish_move(store: Store) -> None:
+    """Copy a successor into place. Until that is done, readers are sent to the successor."""
+    if store.prefix:
+        for name in store.variables:
+            store.folder.remove(name)
+            keys = [f"{name}/{file}" for file in store.folder.names(f"{NEXT}/{name}")]
+            for start in range(0, len(keys), _CHUNKS_PER_WRITE):
+                some = keys[start : start + _CHUNKS_PER_WRITE]
+                store.put({key: store.folder.get(f"{NEXT}/{key}") or b"" for key in some})
+        store.put(store.metadata.files())
+        store.commit(store.metadata)
+    store.folder.remove(NEXT)
+
+
+def _copy(store: Store, name: str, new: Variable, positions: list[Indices]) -> None:
+    files = {}
+    for index in new.indices():
+        wanted = [at[part] for at, part in zip(positions, new.region(index), strict=True)]
+        chunk = new.blank() - 1 if name == MODEL_INDEX else new.blank()
+        known = np.ix_(*(np.flatnonzero(at >= 0) for at in wanted))
+        chunk[known] = store.select(name, [at[at >= 0] for at in wanted])
+        files[chunk_key(name, index)] = new.encode(chunk)
+        if len(files) == _CHUNKS_PER_WRITE:
+            _stage(store, files)
+            files = {}
+    _stage(store, files)
+
+
+def _stage(store: Store, files: dict[str, bytes]) -> None:
+    store.put({f"{NEXT}/{key}": content for key, content in files.items()})

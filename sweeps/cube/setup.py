@@ -1,0 +1,161 @@
+"""Bring a store and a sweep into agreement before any solving, or refuse."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from citysweep.model.status import Status
+from citysweep.store.chunks import Index, Values, chunk_key
+from citysweep.store.lock import refuse_if_held
+from citysweep.store.metadata import PRIVATE
+from citysweep.store.provenance import changed_model, model_attrs
+from citysweep.store.spec_record import refuse_different
+from citysweep.store.store import Store
+from citysweep.sweeps.cube.arrays import (
+    Cube,
+    blank_cube,
+    design_labels,
+    lay_out,
+    output_labels,
+    output_variables,
+)
+from citysweep.sweeps.cube.baselines import BASELINES, forget_failed_baselines
+from citysweep.sweeps.cube.extension import extend, finish_move, old_positions
+from citysweep.sweeps.cube.labels import stored_sample
+from citysweep.sweeps.cube.layout import MODEL_INDEX, declared_layout
+from citysweep.sweeps.cube.writer import STARTS
+from citysweep.sweeps.design.points import POINT
+from citysweep.sweeps.design.sweep import Sweep
+
+_AMENDED = f"{PRIVATE}/amended"
+_IDENTITY = ("policy", "fixed", "outputs", "sample", "points")
+
+
+def check_store(sweep: Sweep, store: Store, accept_model_change: bool = False) -> None:
+    """Raise whatever refusal a run would meet. Nothing is written."""
+    if store.exists():
+        _refuse_other_sweep(store, sweep, accept_model_change)
+        refuse_if_held(store.folder)
+
+
+def create_cube(store: Store, sweep: Sweep) -> bool:
+    attrs = {"spec": sweep.spec, **model_attrs(sweep.model, sweep.reference)}
+    attrs |= {} if sweep.presentation is None else {"presentation": sweep.presentation}
+    if sweep.design.dims[-1] == POINT:
+        attrs["coordinates"] = " ".join(sweep.design.dimensions[-1].columns)
+    layout = declared_layout(sweep.model, sweep.outputs)
+    arrays = blank_cube(sweep) | output_labels(layout)
+    return store.create("sweep", attrs, arrays, output_variables(sweep, layout))
+
+
+def prepare(
+    store: Store,
+    sweep: Sweep,
+    retry_failed: bool,
+    accept_model_change: bool,
+    notify: Callable[[str], None],
+) -> Sweep:
+    """For the lock's holder. Returns the sweep with its sample as the store has it."""
+    new_model = _refuse_other_sweep(store, sweep, accept_model_change)
+    finish_move(store)
+    if "sample" in sweep.spec and (columns := stored_sample(store)):
+        *axes, drawn = sweep.design.dimensions
+        design = replace(sweep.design, dimensions=(*axes, replace(drawn, columns=columns)))
+        sweep = replace(sweep, design=design)
+    positions = old_positions(store, sweep)
+    _repair(store, sweep, positions is None, notify)
+    if positions is not None:
+        _amend(store)
+        extend(store, sweep, positions)
+    if new_model is not None:
+        _change_model(store, new_model)
+    shown = {} if sweep.presentation is None else {"presentation": sweep.presentation}
+    store.declare({"spec": store.spec | {"timeout": sweep.timeout}, **shown})
+    status = store.read("status").ravel()
+    if retry_failed and (status == Status.FAILED).any():
+        _amend(store)
+        forget_failed_baselines(store)
+        Cube(store).forget(np.flatnonzero(status == Status.FAILED))
+    if not (status == Status.OK).any():
+        lay_out(store, sweep, declared_layout(sweep.model, sweep.outputs))
+    return sweep
+
+
+def is_amended(store: Store) -> bool:
+    """Whether the cube was extended, retried or changed its model, and so left its chains."""
+    return store.folder.get(_AMENDED) is not None
+
+
+def _amend(store: Store) -> None:
+    if store.read("status").any():
+        store.put({_AMENDED: b"{}"})
+    store.folder.remove(STARTS)
+
+
+def _refuse_other_sweep(store: Store, sweep: Sweep, accept: bool) -> dict[str, Any] | None:
+    stored = store.require("sweep").spec
+    new_model = changed_model(store, sweep.model, sweep.reference, accept)
+    was, now = ({key: spec.get(key) for key in _IDENTITY} for spec in (stored, sweep.spec))
+    was["dimensions"], now["dimensions"] = store.variables["status"].dims, sweep.design.dims
+    refuse_different(store, was, now)
+    for label, values in stored.get("presets", {}).items():
+        given = sweep.spec["presets"].get(label, values)
+        was, now = ({n: v[n] for n in values if n in given} for v in (values, given))
+        if was != now:
+            refuse_different(store, *({"preset": s.get("preset")} for s in (stored, sweep.spec)))
+            refuse_different(store, {"preset": was}, {"preset": now})
+    old_positions(store, sweep)
+    return new_model
+
+
+def _change_model(store: Store, attrs: dict[str, Any]) -> None:
+    """Old baselines go too: a point must not be compared with another model's baseline."""
+    _amend(store)
+    store.folder.remove(BASELINES)
+    variable, status = store.variables["status"], store.read("status")
+    if MODEL_INDEX in store.variables:
+        store.declare(attrs)
+    elif status.any():
+        about = {"long_name": "The entry of the attribute `models` that solved the point"}
+        index = np.where(status == Status.PENDING, -1, 0).astype(np.int16)
+        store.write({MODEL_INDEX: Values(variable.dims, index, about, variable.chunks)}, attrs)
+    else:
+        store.declare(attrs | {"models": {"0": list(attrs["models"].values())[-1]}})
+
+
+def _repair(store: Store, sweep: Sweep, has_same_axes: bool, notify: Callable[[str], None]) -> None:
+    damaged = store.damaged_chunks()
+    if not damaged:
+        return
+    variable, status = store.variables["status"], store.read("status", forgiving=True)
+    labels = output_labels(declared_layout(sweep.model, sweep.outputs))
+    labels |= design_labels(sweep) if has_same_axes else {}
+    files: dict[str, bytes] = {}
+    dropped = []
+    for name, index in damaged:
+        if name in labels:
+            files |= labels[name].encoded(name)
+        elif name in ("status", "message", MODEL_INDEX, *store.outputs):
+            _lose(status, store, name, index)
+            blank = store.variables[name].blank()
+            files[chunk_key(name, index)] = store.variables[name].encode(blank)
+        elif name not in sweep.design.columns and name != POINT:
+            status[status == Status.OK] = Status.PENDING  # only a result can tell these labels
+            dropped.append(name)
+    store.put(Values(variable.dims, status, chunks=variable.chunks).encoded("status"))
+    store.put(files)
+    store.declare(dropped=dropped)
+    listed = ", ".join(chunk_key(*chunk) for chunk in damaged[:3]) + (", …" * (len(damaged) > 3))
+    notify(f"{store.location} was damaged at {listed}; what was lost is solved again.")
+
+
+def _lose(status: Any, store: Store, name: str, index: Index) -> None:
+    part = status[store.variables[name].region(index[: status.ndim])]
+    if name == "message":
+        part[part != Status.OK] = Status.PENDING
+    elif name in store.outputs:
+        part[part == Status.OK] = Status.PENDING
+    else:
+        part[...] = Status.PENDING

@@ -1,0 +1,169 @@
+"""From what a user writes for an axis to its checked labels."""
+
+import math
+import numbers
+from collections.abc import Iterable, Mapping
+from typing import Annotated, Any
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from citysweep.model.errors import InputError
+from citysweep.model.parameters import Slot
+from citysweep.specs.schema import validated
+from citysweep.sweeps.design.points import Column, refuse_too_many
+
+Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
+Count = Annotated[int, Field(strict=True, ge=1)]
+
+_RANGE_DIGITS = 12
+_SHORT_DIGITS = 10
+_NOISE = 8 * np.finfo(float).eps
+
+
+class _Range(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    start: Number
+    stop: Number
+    num: Count | None = None
+    step: Number | None = None
+
+
+def axis_size(given: Any) -> int:
+    """How many labels an axis will have, without making them."""
+    if isinstance(given, Mapping):
+        return _count(_read_range(given))
+    if isinstance(given, range):
+        size = max(0, -((given.start - given.stop) // given.step))
+    elif isinstance(given, str | bytes) or not hasattr(given, "__len__") or _is_scalar(given):
+        raise InputError(
+            f"an axis is a list of values, or a table of start, stop and num or step, not {given!r}"
+        )
+    else:
+        size = len(given)
+    if size == 0:
+        raise InputError("this axis is empty; give it at least one value")
+    return size
+
+
+def axis_labels(slot: Slot, given: Any) -> Column:
+    if isinstance(given, Mapping):
+        labels = _range_labels(_read_range(given))
+        written_whole = all(isinstance(given.get(key, 0), int) for key in ("start", "stop", "step"))
+        if written_whole and np.abs(labels).max() < 2**53 and (labels % 1 == 0).all():
+            labels = labels.astype(np.int64)
+    else:
+        labels = as_column(sorted(given, key=str) if isinstance(given, set | frozenset) else given)
+        labels = _without_noise(labels) if labels.dtype.kind == "f" else labels
+    labels = checked_column(slot, labels)
+    distinct, counts = np.unique(labels, return_counts=True)
+    if len(distinct) < len(labels):
+        raise InputError(f"the value {distinct[counts > 1].tolist()[0]!r} is given twice")
+    return labels
+
+
+def as_column(values: Iterable[Any]) -> Column:
+    """Numbers, truth values or texts, all of one kind."""
+    array = np.asarray(values) if hasattr(values, "__array__") else None
+    if array is not None and array.ndim == 1 and array.dtype.kind in "biuf":
+        if array.dtype.kind == "f":  # a float32's 0.1 should stay 0.1
+            return (array if array.itemsize == 8 else array.astype(str)).astype(float)
+        return array.astype(bool if array.dtype.kind == "b" else np.int64)
+    items = list(values) if array is None else array.tolist()
+    kinds = {_dtype_for(kind) for kind in set(map(type, items))}
+    if None in kinds:
+        odd = next(item for item in items if _dtype_for(type(item)) is None)
+        raise InputError(f"a value must be a number, a truth value or a text, not {odd!r:.60}")
+    if len(kinds) > 1 and kinds != {np.int64, float}:
+        odd = next(i for i in items if isinstance(i, str | bool | np.bool_))
+        raise InputError(f"the values must be of one kind, and {odd!r} differs from others")
+    try:
+        return np.array(items, dtype=kinds.pop() if len(kinds) == 1 else float)
+    except OverflowError:
+        raise InputError("a whole number is too large; write it as, say, 1e20") from None
+
+
+def checked_column(slot: Slot, column: Column) -> Column:
+    """The values as the model takes them. Limits are an interval, so its ends speak for all."""
+    if column.dtype.kind in "if" and not slot.choices and slot.kind is not bool:
+        suspects = [column.min(), column.max()]
+        if slot.kind is int:
+            suspects += column[~np.isfinite(column) | (column != np.floor(column))][:1].tolist()
+        for value in suspects:
+            slot.checked(value)
+        return column.astype(slot.kind or column.dtype)
+    distinct, codes = np.unique(column, return_inverse=True)
+    values = [slot.checked(value) for value in distinct.tolist()]
+    values = [slot.choices[slot.choices.index(v)] if v in slot.choices else v for v in values]
+    return as_column(values)[codes]
+
+
+def _is_scalar(given: Any) -> bool:
+    return bool(getattr(given, "ndim", 1) == 0)
+
+
+def _dtype_for(kind: type) -> type | None:
+    for family, dtype in (
+        (bool | np.bool_, bool),
+        (numbers.Integral, np.int64),
+        (numbers.Real, float),
+        (str, object),
+    ):
+        if issubclass(kind, family):
+            return dtype
+    return None
+
+
+def _read_range(given: Mapping[str, Any]) -> _Range:
+    plain = {key: v.item() if isinstance(v, np.generic) else v for key, v in given.items()}
+    span = validated(_Range, plain)
+    if (span.num is None) == (span.step is None):
+        raise InputError("give start, stop, and either num or step")
+    if not math.isfinite(span.stop - span.start):
+        raise InputError("start and stop are too far apart")
+    return span
+
+
+def _count(span: _Range) -> int:
+    if span.step is None:
+        return span.num or 1
+    if span.step == 0:
+        raise InputError("step must not be 0")
+    steps = (span.stop - span.start) / span.step
+    if steps < 0:
+        raise InputError(
+            f"this axis is empty: steps of {span.step:g} never lead from {span.start:g} "
+            f"to {span.stop:g}"
+        )
+    refuse_too_many(steps + 1)
+    return math.floor(steps * (1 + 1e-12) + 1e-9) + 1
+
+
+def _range_labels(span: _Range) -> Column:
+    """Rounded, so that `.sel(x=0.3)` finds the third step of 0.1."""
+    if span.step is None:
+        labels = np.linspace(span.start, span.stop, _count(span))
+    else:
+        labels = span.start + span.step * np.arange(_count(span))
+    return _rounded(labels, np.abs(labels).max(), _RANGE_DIGITS)
+
+
+def _without_noise(labels: Column) -> Column:
+    """What `linspace` meant by 0.30000000000000004. A third stays a third."""
+    if not np.isfinite(labels).all():
+        return labels
+    scale, steps = np.abs(labels), np.diff(labels)
+    if len(labels) > 2 and np.allclose(steps, steps[0], rtol=1e-6, atol=0):
+        scale[1:-1] = scale.max()
+    short = _rounded(labels, scale, _SHORT_DIGITS)
+    return np.where(
+        np.abs(short - labels) <= _NOISE * scale * math.log2(2 * len(labels)), short, labels
+    )
+
+
+def _rounded(values: Column, scale: Any, digits: int) -> Column:
+    decimals = digits - np.ceil(np.log10(np.where(scale > 0, scale, 1)))
+    is_exact = (decimals >= 0) & (decimals <= 22)  # as a power of ten is, in a float
+    power = 10.0 ** np.where(is_exact, decimals, 0)
+    return np.asarray(np.where(is_exact, np.rint(values * power) / power, values) + 0.0)

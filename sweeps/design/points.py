@@ -1,0 +1,113 @@
+"""The points of a cube. A point is known by its flat index, and looked up in bulk."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.model.errors import InputError
+from citysweep.model.parameters import Value
+from citysweep.model.protocol import Values
+from citysweep.store.store import MOST_POINTS
+
+Indices = NDArray[np.intp]
+Mask = NDArray[np.bool_]
+Column = NDArray[Any]
+
+POINT = "point"
+NAMED = ("preset", "policy")
+"""The columns that hold names, not a parameter's values."""
+
+
+@dataclass(frozen=True, eq=False)
+class Dimension:
+    """An axis has one column, of its own name. `point` has one for each thing that it varies."""
+
+    name: str
+    size: int
+    columns: Mapping[str, Column]
+
+
+@dataclass(frozen=True, eq=False)
+class Design:
+    """Every combination of the dimensions' rows, over the values that a preset and policy set.
+
+    `settings` has those values for each pair of a preset's and a policy's label, in the order of
+    `labels_in`. Where one is not swept, its only label is "".
+    """
+
+    dimensions: tuple[Dimension, ...]
+    settings: Sequence[Values]
+
+    @property
+    def dims(self) -> tuple[str, ...]:
+        return tuple(dimension.name for dimension in self.dimensions)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(dimension.size for dimension in self.dimensions)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @cached_property
+    def columns(self) -> dict[str, Column]:
+        return {name: column for d in self.dimensions for name, column in d.columns.items()}
+
+    def rows(self, points: Indices, axis: int) -> Indices:
+        """Where points lie along one dimension."""
+        return points // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
+
+    def column_at(self, name: str, points: Indices) -> Column:
+        return self.columns[name][self.rows(points, self._axis_of(name))]
+
+    def changes_at(self, points: Indices) -> dict[str, Column]:
+        return {name: self.column_at(name, points) for name in self.columns if name not in NAMED}
+
+    def setting_at(self, points: Indices) -> Indices:
+        setting = np.zeros(len(points), dtype=np.intp)
+        for name, (count, codes) in self._codes.items():
+            setting = setting * count + codes[self.rows(points, self._axis_of(name))]
+        return setting
+
+    def values_at(self, point: int) -> dict[str, Value]:
+        points = np.array([point])
+        changes = {name: column.tolist()[0] for name, column in self.changes_at(points).items()}
+        return {**self.settings[self.setting_at(points)[0]], **changes}
+
+    def _axis_of(self, name: str) -> int:
+        return next(axis for axis, d in enumerate(self.dimensions) if name in d.columns)
+
+    @cached_property
+    def _codes(self) -> dict[str, tuple[int, Indices]]:
+        found = {}
+        for name in NAMED:
+            if name in self.columns:
+                labels, codes = np.unique(self.columns[name].astype(str), return_inverse=True)
+                found[name] = (len(labels), codes)
+        return found
+
+
+def labels_in(dimensions: Sequence[Dimension], name: str) -> list[str]:
+    """The distinct presets or policies that are swept, sorted."""
+    columns = [d.columns[name] for d in dimensions if name in d.columns]
+    return sorted(set(columns[0].tolist())) if columns else [""]
+
+
+def spread_over(count: int, most: int) -> Indices:
+    """Positions all over a range. Golden-ratio steps do not fall in with any axis's period."""
+    if count <= most:
+        return np.arange(count)
+    shares = np.arange(1, most) * (math.sqrt(5) - 1) / 2 % 1
+    return np.unique(np.append((shares * count).astype(np.intp), count - 1))
+
+
+def refuse_too_many(points: float) -> None:
+    if not points <= MOST_POINTS:
+        count = f"{round(points):,}" if points < 1e18 else "more than 10^18"
+        raise InputError(f"that makes {count} points; the limit is {MOST_POINTS:,}")

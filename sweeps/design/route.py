@@ -1,0 +1,122 @@
+"""The order in which points are solved, which follows from the spec alone.
+
+A model with a warm start is solved along chains: each point starts from the last few before it.
+Chains run straight along the longest axis, because models extrapolate best from equal steps.
+"""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from citysweep.model.protocol import Model
+from citysweep.sweeps.design.points import NAMED, POINT, Design, Dimension, Indices, Mask
+
+# A chain's head is dear, so long chains are cheaper, but only as many workers as chains can work.
+_SHORTEST, _LONGEST = 4, 32
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """`points` in order. Those of one `leg` share a preset and a policy, and perhaps a chain."""
+
+    points: Indices
+    legs: Indices
+    is_chained: bool
+
+    def only(self, wanted: Mask) -> "Route":
+        kept = wanted[self.points]
+        return Route(self.points[kept], self.legs[kept], self.is_chained)
+
+    def bounds(self) -> Indices:
+        """Where each leg begins, and then where the last one ends."""
+        return np.flatnonzero(np.diff(self.legs, prepend=-1, append=-1))
+
+
+def plan_route(model: Model, design: Design) -> Route:
+    length = min(max(math.isqrt(design.size - 1) + 1, _SHORTEST), _LONGEST)
+    if model.takes_context and (axes := _walked_axes(model, design)):
+        return _repeated(design, axes, *_snake(design, axes, length))
+    last = design.dimensions[-1]
+    if model.takes_context and last.name == POINT and _numeric(last):
+        return _repeated(design, [len(design.shape) - 1], *_tour(last, length))
+    settings = design.setting_at(np.arange(design.size))
+    points = np.argsort(settings, kind="stable")
+    return Route(points, settings[points], is_chained=False)
+
+
+def fastest_axes(model: Model, design: Design) -> list[int]:
+    """The dimensions, from the one that changes fastest along the route to the slowest."""
+    walked = _walked_axes(model, design) if model.takes_context else []
+    return walked + [axis for axis in reversed(range(len(design.shape))) if axis not in walked]
+
+
+def _numeric(dimension: Dimension) -> list[str]:
+    return [name for name, column in dimension.columns.items() if column.dtype.kind in "if"]
+
+
+def _walked_axes(model: Model, design: Design) -> list[int]:
+    """Longest first. Of two as long, a policy's is better: its points share a baseline."""
+    found = [
+        (d.size, d.name in model.policy_parameters, axis)
+        for axis, d in enumerate(design.dimensions)
+        if d.name != POINT and d.size > 1 and _numeric(d)
+    ]
+    return [axis for *_, axis in sorted(found, reverse=True)]
+
+
+def _from_preset(design: Design, axis: int) -> Indices:
+    """An axis in order of value, from the end nearer the preset, where a model starts best."""
+    name = design.dims[axis]
+    labels, preset = design.columns[name], design.settings[0].get(name)
+    order = np.argsort(labels)
+    is_high = isinstance(preset, int | float) and preset > (labels.min() + labels.max()) / 2
+    return order[::-1] if is_high else order
+
+
+def _snake(design: Design, axes: list[int], length: int) -> tuple[Indices, Indices]:
+    """Long lines are cut into equal chains; short ones are joined end to end, turning back."""
+    line = design.shape[axes[0]]
+    joined = max(round(length / line), 1)
+    path = np.zeros(1, dtype=np.intp)
+    for axis in axes:
+        steps = _from_preset(design, axis) * math.prod(design.shape[axis + 1 :])
+        rows = steps[:, None] + path
+        if joined > 1:
+            rows[1::2] = rows[1::2, ::-1]
+        path = rows.ravel()
+    position = np.arange(len(path))
+    if joined > 1:
+        return path, position // (line * joined)
+    return path, position * max(round(line / length), 1) // line
+
+
+def _tour(dimension: Dimension, length: int) -> tuple[Indices, Indices]:
+    """Scattered points, in the order of a k-d tree's leaves, which keeps close points together."""
+    from scipy.spatial import KDTree
+
+    numeric = _numeric(dimension)
+    places = np.nan_to_num(
+        np.column_stack([dimension.columns[n] for n in sorted(numeric)]).astype(float)
+    )
+    places /= np.where(np.ptp(places, axis=0) > 0, np.ptp(places, axis=0), 1)
+    path = np.asarray(KDTree(places, leafsize=1, compact_nodes=False).indices, dtype=np.intp)
+    kinds = np.zeros(dimension.size, dtype=np.intp)
+    for name, column in sorted(dimension.columns.items()):
+        if name in NAMED or name not in numeric:
+            codes = np.unique(column, return_inverse=True)[1]
+            kinds = np.unique(kinds * dimension.size + codes, return_inverse=True)[1]
+    path = path[np.argsort(kinds[path], kind="stable")]
+    begins = (np.arange(len(path)) % length == 0) | (np.diff(kinds[path], prepend=-1) != 0)
+    return path, np.cumsum(begins) - 1
+
+
+def _repeated(design: Design, walked: list[int], path: Indices, legs: Indices) -> Route:
+    """The same chains for every combination of the dimensions that they do not walk."""
+    origins = np.zeros(1, dtype=np.intp)
+    for axis, size in enumerate(design.shape):
+        if axis not in walked:
+            steps = np.arange(size) * math.prod(design.shape[axis + 1 :])
+            origins = (origins[:, None] + steps).ravel()
+    firsts = np.arange(len(origins)) * (legs[-1] + 1)
+    return Route((origins[:, None] + path).ravel(), (firsts[:, None] + legs).ravel(), True)

@@ -1,0 +1,77 @@
+"""Sobol and Latin hypercube points in a box."""
+
+import warnings
+from collections.abc import Mapping
+from typing import Annotated, Any, Literal
+
+import numpy as np
+from pydantic import BaseModel, ConfigDict, Field
+
+from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.protocol import Model
+from citysweep.model.settings import slot_of
+from citysweep.specs.schema import blaming, validated
+from citysweep.sweeps.design.axes import Count, as_column, checked_column
+from citysweep.sweeps.design.points import Column, refuse_too_many
+
+_MOST_NUMBERS = 200_000_000
+
+
+class Sample(BaseModel):
+    model_config = ConfigDict(extra="forbid")
+
+    method: Literal["sobol", "latin-hypercube"] = "sobol"
+    num: Count
+    seed: Annotated[int, Field(strict=True, ge=0)] = 0
+    bounds: dict[str, Any] = Field(default_factory=dict)
+
+
+def read_sample(model: Model, given: Mapping[str, Any]) -> Sample:
+    """Ranges stand beside the options, or under `bounds` if a parameter is called, say, `seed`."""
+    options = {key: value for key, value in given.items() if key in Sample.model_fields}
+    ranges = {key: value for key, value in given.items() if key not in options}
+    for key in ranges:
+        if key not in model.parameters and not model.takes_any_parameter:
+            raise unknown_name("key", key, [*Sample.model_fields, *model.parameters])
+    sample = validated(Sample, options)
+    bounds = sample.bounds | ranges
+    if not bounds:
+        raise InputError("give a range for at least one parameter, as name = [low, high]")
+    refuse_too_many(sample.num)
+    if sample.num * len(bounds) > _MOST_NUMBERS:
+        raise InputError(f"points times parameters must be at most {_MOST_NUMBERS:,}")
+    for name, pair in bounds.items():
+        with blaming(key=name):
+            bounds[name] = _checked_bounds(model, name, pair)
+    return sample.model_copy(update={"bounds": bounds})
+
+
+def draw(model: Model, sample: Sample) -> dict[str, Column]:
+    from scipy.stats import qmc
+
+    engine = qmc.Sobol if sample.method == "sobol" else qmc.LatinHypercube
+    with warnings.catch_warnings():  # Sobol points balance best in powers of 2, but any will do
+        warnings.filterwarnings("ignore", message="The balance properties")
+        shares = engine(len(sample.bounds), seed=sample.seed).random(sample.num)
+    columns = {}
+    # By name, so that the order in which a spec lists the ranges changes nothing.
+    for name, share in zip(sorted(sample.bounds), shares.T, strict=True):
+        low, high = sample.bounds[name]
+        if slot_of(model, name).kind is int:
+            columns[name] = np.floor(low + share * (high + 1 - low)).astype(np.int64)
+        else:
+            columns[name] = low + share * (high - low)
+    return {name: columns[name] for name in sample.bounds}
+
+
+def _checked_bounds(model: Model, name: str, pair: Any) -> list[float]:
+    slot = slot_of(model, name)
+    is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
+    ends = as_column(pair) if is_pair else np.array([], dtype=object)
+    if ends.dtype.kind not in "if" or not np.isfinite(ends).all():
+        raise InputError(f"a range is two finite numbers, [low, high], not {pair!r:.60}")
+    if slot.choices or slot.kind in (bool, str):
+        raise InputError("only numbers can be sampled; make this an axis instead")
+    if not ends[0] < ends[1]:
+        raise InputError(f"the range's low end {ends[0]:g} must be below its high end {ends[1]:g}")
+    return list(checked_column(slot, ends).tolist())

@@ -1,0 +1,37 @@
+"""A sweep that has passed every check: a model, its points, and the record of its spec."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from citysweep.model.loading import ModelLike
+from citysweep.model.protocol import Model, Values
+from citysweep.sweeps.design.points import (
+    POINT,
+    Design,
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Sweep:
+    """`presets` has each preset's values by its label on the axis, or under "" if there is none."""
+
+    model: Model
+    reference: ModelLike
+    design: Design
+    presets: Mapping[str, Values]
+    outputs: frozenset[str] | None
+    timeout: float | None
+    spec: dict[str, Any]
+    presentation: dict[str, Any] | None = None
+
+    @property
+    def size(self) -> int:
+        return self.design.size
+
+    @property
+    def labels(self) -> dict[str, list[Any]]:
+        return {
+            d.name: d.columns[d.name].tolist() if d.name != POINT else list(range(d.size))
+            for d in self.design.dimensions
+        }

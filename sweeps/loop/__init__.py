@@ -1,0 +1,1 @@
+"""Hand points to the cluster, and results to the writer."""

@@ -1,0 +1,135 @@
+"""The two things that a sweep fills, one after the other: its baselines, then its cube."""
+
+import numpy as np
+
+from citysweep.cluster.batches import Results
+from citysweep.model.status import STATUS_NAMES, Status
+from citysweep.store.records import unpack
+from citysweep.store.store import Store
+from citysweep.store.summary import count_statuses
+from citysweep.sweeps.cube.arrays import Cube, lay_out
+from citysweep.sweeps.cube.baselines import Baselines
+from citysweep.sweeps.cube.layout import MISFIT, declared_layout, stored_layout
+from citysweep.sweeps.cube.setup import is_amended
+from citysweep.sweeps.cube.writer import STARTS, Writer
+from citysweep.sweeps.design.points import Indices
+from citysweep.sweeps.design.route import Route, plan_route
+from citysweep.sweeps.design.sweep import Sweep
+from citysweep.sweeps.loop.backlog import Backlog
+
+
+class CubeDestination:
+    what = "points"
+
+    def __init__(self, store: Store, sweep: Sweep, baselines: Baselines | None) -> None:
+        self.design, self.baselines = sweep.design, baselines
+        self.status = store.read("status").ravel()
+        self.counts = count_statuses(self.status)
+        self.is_exact = not is_amended(store)
+        self._store, self._sweep, self._cube = store, sweep, Cube(store)
+        self.writer = Writer(store, self._cube.write, f"{STARTS}/points")
+        self._route = plan_route(sweep.model, sweep.design)
+        self._declared = declared_layout(sweep.model, sweep.outputs)
+        self._layout = stored_layout(store, self._declared) if self.counts["ok"] else self._declared
+
+    def backlog(self) -> Backlog:
+        route = self._route
+        if self.baselines is not None and not route.is_chained:
+            legs = 2 * route.legs + self.baselines.decided()[route.points]
+            order = np.argsort(legs, kind="stable")
+            route = Route(route.points[order], legs[order], is_chained=False)
+        starts = unpack(self._store.folder.get(self.writer.starts_key))
+        return Backlog(route, self.status, starts, self.is_exact)
+
+    def judged(self, results: Results) -> Results:
+        return self._layout.judged(results)
+
+    def record(self, points: Indices, results: Results) -> bool:
+        judged = self.judged(results)
+        began_again = False
+        if not self._layout.is_complete or len(judged.blocks) < len(results.blocks):
+            began_again = self._learn(points, results)
+            judged = self.judged(results)
+        self.status[points] = judged.status
+        for name, count in zip(STATUS_NAMES, np.bincount(judged.status, minlength=4), strict=True):
+            self.counts[name] += int(count)
+        self.counts["pending"] -= len(points)
+        self.writer.add(points, judged)
+        return began_again
+
+    def _learn(self, points: Indices, results: Results) -> bool:
+        """The layout is that of the first sound result on the route, whichever arrives first.
+
+        If a later point was quicker and disagrees, what was judged by it is solved again.
+        """
+        sound = self._declared.judged(results).blocks
+        if not sound or (self._layout.is_complete and not self.is_exact):
+            return False
+        first = min(sound, key=lambda block: block.rows[0])
+        was_known = self._layout.is_complete
+        if was_known and (
+            self._layout.objection(first) is None or not self._is_first(points[first.rows[0]])
+        ):
+            return False
+        layout = self._declared.learnt_from(first)
+        layout.refuse_clashes(self.design)
+        self.writer.flush()
+        if was_known:
+            self._forget_judged()
+        self._cube.release()
+        lay_out(self._store, self._sweep, layout)
+        self._layout = layout
+        return was_known
+
+    def _is_first(self, point: int) -> bool:
+        order = self._route.points
+        return not (self.status[order[: np.argmax(order == point)]] == Status.OK).any()
+
+    def _forget_judged(self) -> None:
+        messages = self._store.read("message").ravel()
+        misfits = [
+            p
+            for p in np.flatnonzero(self.status == Status.FAILED)
+            if messages[p].startswith(MISFIT)
+        ]
+        points = np.append(np.flatnonzero(self.status == Status.OK), misfits).astype(np.intp)
+        self._cube.forget(points)
+        self.status[points] = Status.PENDING
+        self.counts = count_statuses(self.status)
+
+
+class BaselineDestination:
+    what = "baselines"
+    baselines: Baselines | None = None
+
+    def __init__(
+        self, store: Store, sweep: Sweep, cube: CubeDestination, baselines: Baselines
+    ) -> None:
+        self.design, self.status = baselines.design, baselines.status
+        self.writer = Writer(store, baselines.write, f"{STARTS}/baselines")
+        wanted = baselines.wanted
+        if not cube.is_exact:
+            wanted = np.zeros_like(baselines.wanted)
+            wanted[baselines.of(np.flatnonzero(cube.status == Status.PENDING))] = True
+            wanted &= baselines.wanted
+        route = plan_route(sweep.model, self.design).only(wanted)
+        starts = unpack(store.folder.get(self.writer.starts_key))
+        self._backlog = Backlog(route, self.status, starts, cube.is_exact)
+        self._total = len(route.points)
+        self.done = self._total - self._backlog.left
+
+    @property
+    def note(self) -> str:
+        return f"solving baselines ({self.done} of {self._total})"
+
+    def backlog(self) -> Backlog:
+        return self._backlog
+
+    def judged(self, results: Results) -> Results:
+        return results
+
+    def record(self, points: Indices, results: Results) -> bool:
+        self.status[points] = results.status
+        self.done += len(points)
+        self.writer.add(points, results)
+        return False

@@ -1,0 +1,231 @@
+"""From a spec, or from a store's record of one, to a sweep that has passed every check."""
+
+import hashlib
+import json
+import math
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from pydantic import Field
+
+from citysweep.model.errors import InputError
+from citysweep.model.loading import load_model
+from citysweep.model.parameters import REQUIRED, Parameter, Slot
+from citysweep.model.protocol import RESERVED_NAMES, Model, Values
+from citysweep.model.settings import checked, policy_changes, slot_of, wanted_outputs
+from citysweep.specs.presets import resolve_preset
+from citysweep.specs.schema import CommonSpec, blaming, validated
+from citysweep.store.chunks import is_storable
+from citysweep.store.spec_record import jsonable
+from citysweep.store.store import MOST_POINTS
+from citysweep.sweeps.cube.layout import declared_layout
+from citysweep.sweeps.design.axes import as_column, axis_labels, axis_size, checked_column
+from citysweep.sweeps.design.points import (
+    NAMED,
+    POINT,
+    Column,
+    Design,
+    Dimension,
+    labels_in,
+    refuse_too_many,
+    spread_over,
+)
+from citysweep.sweeps.design.samples import draw, read_sample
+from citysweep.sweeps.design.sweep import Sweep
+
+MOST_AXES = 24
+
+_MOST_LABELS_IN_SPEC = 10_000
+_POINTS_CHECKED = 64
+
+
+class SweepSpec(CommonSpec):
+    outputs: list[str] | None = None
+    axes: dict[str, Any] = Field(default_factory=dict)
+    sample: dict[str, Any] | None = None
+    points: Any = None
+
+
+def plan_sweep(
+    spec: Mapping[str, Any],
+    *,
+    folder: Path = Path(),
+    source: str = "",
+    presentation: dict[str, Any] | None = None,
+) -> Sweep:
+    """Check a spec. Its paths are relative to `folder`, and its errors name `source`."""
+    if isinstance(spec.get("outputs"), str):
+        spec = {**spec, "outputs": [spec["outputs"]]}
+    given = validated(SweepSpec, dict(spec), source)
+    with blaming(source, "model"):
+        model = load_model(given.model, folder)
+    with blaming(source):
+        dimensions, described = _dimensions(model, given, folder)
+        presets = {}
+        for label in labels_in(dimensions, "preset"):
+            with blaming(key="preset"):
+                presets[label] = resolve_preset(model, label or given.preset, folder)
+        return assemble(model, given, dimensions, presets, described, presentation)
+
+
+def assemble(
+    model: Model,
+    given: SweepSpec,
+    dimensions: Sequence[Dimension],
+    presets: Mapping[str, Values],
+    described: Mapping[str, Any],
+    presentation: dict[str, Any] | None = None,
+) -> Sweep:
+    """`described` is what the stored spec says of the `point` dimension."""
+    with blaming(key="fixed"):
+        fixed = checked(model, given.fixed)
+    with blaming(key="outputs"):
+        outputs = wanted_outputs(model, given.outputs)
+    with blaming(key="policy"):
+        settings = [
+            {**preset, **policy_changes(model, policy or given.policy, preset), **fixed}
+            for preset in (presets[label] for label in labels_in(dimensions, "preset"))
+            for policy in labels_in(dimensions, "policy")
+        ]
+    design = Design(tuple(dimensions), settings)
+    _refuse_given_twice(given, design)
+    _refuse_unsolvable(model, design)
+    declared_layout(model, outputs).refuse_clashes(design)
+    is_named = isinstance(given.preset, str | os.PathLike)
+    default = model.default_preset if given.preset is None and "" in presets else None
+    record = {
+        "model": given.model if isinstance(given.model, str) else model.name,
+        "preset": str(given.preset) if is_named else default,
+        "policy": given.policy,
+        "fixed": fixed,
+        "outputs": None if outputs is None else sorted(outputs),
+        "timeout": given.timeout,
+        "axes": {d.name: _described(d) for d in dimensions if d.name != POINT},
+        **described,
+        "parameters": _common_values(design),
+        "presets": presets,
+    }
+    return Sweep(
+        model, given.model, design, presets, outputs, given.timeout, jsonable(record), presentation
+    )
+
+
+def column_slot(model: Model, name: str) -> Slot:
+    if name in RESERVED_NAMES and (name not in NAMED or name in model.parameters):
+        raise InputError(f"{name!r} is reserved in a cube, so it cannot be swept; rename it")
+    slot = Slot(name, str, REQUIRED, Parameter()) if name in NAMED else slot_of(model, name)
+    if not is_storable(name) or name != "".join(name.split()):
+        raise InputError(f"a store cannot hold an axis named {name!r}")
+    return slot
+
+
+def columns_digest(columns: Mapping[str, Column]) -> str:
+    digest = hashlib.sha256()
+    for name, column in sorted(columns.items()):
+        is_text = column.dtype == object
+        digest.update(name.encode())
+        digest.update(json.dumps(column.tolist()).encode() if is_text else column.tobytes())
+    return digest.hexdigest()[:16]
+
+
+def _dimensions(
+    model: Model, given: SweepSpec, folder: Path
+) -> tuple[list[Dimension], dict[str, Any]]:
+    if given.sample is not None and given.points is not None:
+        raise InputError("give either sample or points, not both")
+    if not given.axes and given.sample is None and given.points is None:
+        raise InputError("there is nothing to sweep; give axes, sample or points")
+    if len(given.axes) > MOST_AXES:
+        raise InputError(f"axes: there are {len(given.axes)}; the limit is {MOST_AXES}")
+    slots, sizes = {}, []
+    for name, axis in given.axes.items():
+        with blaming(key=f"axes.{name}"):
+            slots[name] = column_slot(model, name)
+            sizes.append(axis_size(axis))
+    with blaming(key="axes"):
+        refuse_too_many(math.prod(sizes))
+    dimensions = []
+    for name, axis in given.axes.items():
+        with blaming(key=f"axes.{name}"):
+            if name == "preset":
+                axis = [str(p) if isinstance(p, os.PathLike) else p for p in axis]
+            labels = axis_labels(slots[name], axis)
+            if name in NAMED and "" in labels:
+                raise InputError("a name is empty")
+        dimensions.append(Dimension(name, len(labels), {name: labels}))
+    if given.sample is None and given.points is None:
+        return dimensions, {}
+    with blaming(key="points" if given.sample is None else "sample"):
+        columns, described = _point_columns(model, given, folder, math.prod(sizes))
+    size = len(next(iter(columns.values())))
+    return [*dimensions, Dimension(POINT, size, columns)], described
+
+
+def _point_columns(
+    model: Model, given: SweepSpec, folder: Path, repeats: int
+) -> tuple[dict[str, Column], dict[str, Any]]:
+    if given.sample is not None:
+        sample = read_sample(model, given.sample)
+        refuse_too_many(repeats * sample.num)
+        for name in sample.bounds:
+            column_slot(model, name)
+        return draw(model, sample), {"sample": sample.model_dump()}
+    from citysweep.specs.spreadsheets import read_points
+
+    table = given.points
+    if isinstance(table, str | os.PathLike):
+        table = folder / Path(table).expanduser()
+    elif not hasattr(table, "columns"):
+        raise InputError(f"must be a file's name or a DataFrame, not {type(table).__name__}")
+    columns = {}
+    for name, values in read_points(table, model, most_rows=MOST_POINTS).items():
+        with blaming(key=name):
+            columns[name] = checked_column(column_slot(model, name), as_column(values))
+    size = len(next(iter(columns.values())))
+    refuse_too_many(repeats * size)
+    about = {"size": size, "columns": sorted(columns), "digest": columns_digest(columns)}
+    return columns, {"points": about}
+
+
+def _refuse_given_twice(given: SweepSpec, design: Design) -> None:
+    swept = [name for dimension in design.dimensions for name in dimension.columns]
+    for name in swept:
+        if swept.count(name) > 1:
+            raise InputError(f"{name} is both an axis and a column of the points; choose one")
+        if name in given.fixed or (name in NAMED and getattr(given, name) is not None):
+            raise InputError(f"{name} is both swept and given one value; choose one")
+
+
+def _refuse_unsolvable(model: Model, design: Design) -> None:
+    """Values that are wrong together fail their point. If all are, the spec is wrong."""
+    for setting in design.settings:
+        missing = [n for n in model.parameters if n not in setting and n not in design.columns]
+        if missing:
+            raise InputError(f"{model.name} has no default for {', '.join(missing)}; give a value")
+    if model.check is None:
+        return
+    errors = []
+    for point in spread_over(design.size, _POINTS_CHECKED).tolist():
+        try:
+            model.check(design.values_at(point))
+        except InputError as error:
+            errors.append(error)
+        else:
+            return
+    raise errors[0]
+
+
+def _described(axis: Dimension) -> Any:
+    is_short = axis.size <= _MOST_LABELS_IN_SPEC
+    return axis.columns[axis.name].tolist() if is_short else {"size": axis.size}
+
+
+def _common_values(design: Design) -> dict[str, Any]:
+    first, *others = map(jsonable, design.settings)
+    return {
+        name: value
+        for name, value in first.items()
+        if name not in design.columns and all(other.get(name) == value for other in others)
+    }

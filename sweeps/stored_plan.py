@@ -1,0 +1,68 @@
+"""The sweep that a store was made for, from the store alone."""
+
+from dataclasses import replace
+from typing import Any
+
+from citysweep.model.loading import ModelLike
+from citysweep.model.protocol import Model, Values
+from citysweep.model.settings import preset_values, slot_of
+from citysweep.specs.schema import blaming, validated
+from citysweep.store.errors import DamagedStore
+from citysweep.store.provenance import changed_model, model_to_resume
+from citysweep.store.spec_record import restored
+from citysweep.store.store import Store
+from citysweep.sweeps.cube.labels import read_labels, stored_labels, stored_sample
+from citysweep.sweeps.design.axes import checked_column
+from citysweep.sweeps.design.points import POINT, Dimension
+from citysweep.sweeps.design.samples import draw, read_sample
+from citysweep.sweeps.design.sweep import Sweep
+from citysweep.sweeps.plan import SweepSpec, assemble, column_slot
+
+
+def plan_resume(
+    store: Store, model: ModelLike | None = None, accept_model_change: bool = False
+) -> Sweep:
+    """The store's own parameter values hold, whatever the presets and files say by now."""
+    loaded, reference = model_to_resume(store.require("sweep"), model)
+    changed_model(store, loaded, reference, accept_model_change)
+    spec = store.spec
+    try:
+        with blaming(store.location):
+            presets = {
+                label: _preset(loaded, label or spec["preset"], values)
+                for label, values in spec["presets"].items()
+            }
+            fields = {key: spec[key] for key in ("preset", "policy", "timeout", "outputs")}
+            fields["fixed"] = restored({}, spec["fixed"])
+            given = validated(SweepSpec, {"model": reference, **fields})
+            described = {key: value for key, value in spec.items() if key in ("sample", "points")}
+            dimensions = [
+                _dimension(store, loaded, name) for name in store.variables["status"].dims
+            ]
+            sweep = assemble(loaded, given, dimensions, presets, described)
+    except (KeyError, TypeError, AttributeError, StopIteration) as error:
+        raise DamagedStore(
+            f"{store.location} is damaged: its spec is not whole ({error})"
+        ) from None
+    return replace(sweep, spec=spec)
+
+
+def _dimension(store: Store, model: Model, name: str) -> Dimension:
+    if name != POINT:
+        columns = {name: stored_labels(store, name)}
+    elif "sample" in store.spec:
+        columns = stored_sample(store) or draw(model, read_sample(model, store.spec["sample"]))
+    else:
+        columns = {name: read_labels(store, name) for name in store.spec["points"]["columns"]}
+    columns = {n: checked_column(column_slot(model, n), column) for n, column in columns.items()}
+    return Dimension(name, len(next(iter(columns.values()))), columns)
+
+
+def _preset(model: Model, name: Any, stored: Values) -> Values:
+    """A name that is not the model's was a calibration's path, which is not opened again."""
+    current = preset_values(model, name if name in model.presets else {})
+    values = current | restored(current, stored)
+    for key, value in values.items():
+        if key not in current or value is not current[key]:
+            values[key] = slot_of(model, key).checked(value)
+    return values
