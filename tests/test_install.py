@@ -14,7 +14,17 @@ import citysweep
 
 ROOT = Path(__file__).resolve().parent.parent
 UV = shutil.which("uv", path=f"{ROOT / '.tools' / 'bin'}{os.pathsep}{os.environ['PATH']}")
-FOLDERS = ("interface", "calibration", "sweeps", "specs", "store", "cluster", "model", "data")
+FOLDERS = (
+    "interface",
+    "analysis",
+    "calibration",
+    "sweeps",
+    "specs",
+    "store",
+    "cluster",
+    "model",
+    "data",
+)
 
 
 def uv(*arguments):

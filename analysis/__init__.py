@@ -1,0 +1,1 @@
+"""What is made of sweeps and searches: error bands, recalibration and the best policy."""
