@@ -1,14 +1,11 @@
 """Notice that a model fails everywhere, before a whole sweep is spent on learning it."""
 
-import re
-
 from citysweep.cluster.batches import Results
 from citysweep.cluster.errors import StoppedEarly
+from citysweep.model.causes import cause_of
 from citysweep.model.status import Status
 
 FIRST_POINTS = 8
-
-_NUMBER = re.compile(r"0x[0-9a-f]+|-?\d+(?:\.\d*)?(?:e[-+]?\d+)?")
 
 
 class Alarm:
@@ -28,7 +25,7 @@ class Alarm:
         self.traceback = self.traceback or next(iter(results.tracebacks.values()), "")
         if self.is_armed and (results.status == Status.FAILED).all():
             self._message = self._message or results.messages[0]
-            kinds = {_NUMBER.sub("", text) for text in (self._message, *results.messages.values())}
+            kinds = {cause_of(text) for text in (self._message, *results.messages.values())}
             self.is_armed = len(kinds) == 1
             self.failures += len(results)
         else:

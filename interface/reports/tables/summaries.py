@@ -5,6 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import xarray as xr
 
+from citysweep.model.causes import by_cause
 from citysweep.model.status import Status
 from citysweep.reports.presentation.labels import labels_of
 from citysweep.reports.presentation.quantities import measure
@@ -82,7 +83,7 @@ def range_sheet(cube: xr.Dataset, names: Sequence[str], select: Selection) -> Sh
 
 
 def missing_points(cube: xr.Dataset) -> list[str]:
-    """Why points have no result: a line for each reason, up to a few."""
+    """Why points have no result: a line for each cause, up to a few."""
     if "status" not in cube:
         return []
     status = cube["status"].compute()
@@ -92,8 +93,8 @@ def missing_points(cube: xr.Dataset) -> list[str]:
         reasons: dict[str, list[int]] = {}
         if places.size:
             messages = cube["message"].values.reshape(-1)
-            for place in places:
-                reasons.setdefault(str(messages[place]), []).append(int(place))
+            causes = by_cause(map(str, messages[places]))
+            reasons = {message: places[same].tolist() for message, same in causes.items()}
         most = _MOST_REASONS if len(reasons) <= _MOST_REASONS else 3
         for message, same in list(reasons.items())[:most]:
             others = f" and {len(same) - 1:,} more" if len(same) > 1 else ""

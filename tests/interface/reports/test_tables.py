@@ -92,6 +92,19 @@ def test_any_cube_has_a_table_that_says_why_points_are_missing(cube):
     assert "equilibrium" not in chosen
 
 
+def test_reasons_that_differ_only_in_their_figures_share_a_line(cube):
+    missing = (cube.status == 2).values
+    messages = cube.message.values.astype(object)
+    held = [f"owners hold {share}% of 1,500 homes at r = -0.5" for share in (9, 100, 88, 9, 12)]
+    messages[missing] = [*held, "nobody builds"]
+    lines = citysweep.report(cube.assign(message=(cube.status.dims, messages))).splitlines()
+    assert [line for line in lines if line.startswith("No equilibrium")] == [
+        "No equilibrium at cap = 4, land = 1, preset = small and 4 more: "
+        "owners hold 9 to 100% of 1,500 homes at r = -0.5",
+        "No equilibrium at cap = 4, land = 2, preset = large: nobody builds",
+    ]
+
+
 def test_a_cube_that_was_cut_down_is_still_reported(declaring):
     cube = declaring('[[table]]\nrows = "share"\nacross = "cap"').sel(cap=2, land=1)
     assert ["welfare (%)", "1", "2"] in cells(citysweep.report(cube))
