@@ -16,11 +16,12 @@ from citysweep.calibration.replay import search
 from citysweep.cluster.client import check_choice, connected
 from citysweep.cluster.runner import Runner
 from citysweep.model.messages import tell_user
+from citysweep.model.settings import preset_values
 from citysweep.model.status import Status
 from citysweep.store.lock import refuse_if_held
 from citysweep.store.progress import OnProgress, Reporter
 from citysweep.store.provenance import changed_model, model_attrs
-from citysweep.store.spec_record import different_spec, refuse_different
+from citysweep.store.spec_record import different_spec, jsonable, refuse_different
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import Summary, count_statuses, summarise
 
@@ -81,8 +82,12 @@ def _changes(calibration: Calibration, store: Store, accept_model_change: bool) 
     models = changed_model(store, calibration.model, calibration.reference, accept_model_change)
     identity = calibration.identity()
     was: dict[str, Any] = {key: stored.get(key) for key in identity}
-    for key in ("parameters", "baseline") if models else ():  # a new model may have other ones
-        was[key] = {name: was[key].get(name, value) for name, value in identity[key].items()}
+    defaults = jsonable(preset_values(calibration.model, {}))
+    for key in ("parameters", "baseline"):
+        if models:  # a new model may have other ones
+            was[key] = {name: was[key].get(name, value) for name, value in identity[key].items()}
+        else:  # one that the model has gained since stood at its default
+            was[key] = {n: defaults[n] for n in identity[key] if n in defaults} | (was[key] or {})
     for keys in (("free", "targets"), identity):  # other bounds bring another start with them
         refuse_different(store, {k: was[k] for k in keys}, {k: identity[k] for k in keys})
     for key in ("free", "targets"):

@@ -17,7 +17,7 @@ from citysweep.model.errors import InputError, NoEquilibrium
 from citysweep.model.protocol import Solution, declare
 from citysweep.store.dataset import open_dataset
 from citysweep.store.errors import DamagedStore, StoreError
-from citysweep.store.store import Store
+from citysweep.store.store import Store, holding
 
 SPEC = {"free": {"a": (0, 3), "b": (0, 3)}, "targets": {"x": 2.0, "y": 0.7}, "tolerance": 1e-5}
 
@@ -156,6 +156,16 @@ def test_a_store_resumes_without_its_spec_but_only_with_its_model_named(
         plan_resume(store)
     run_calibration(plan_resume(store, model), store, cluster=client)
     xr.testing.assert_identical(open_dataset(store), calibrate(model, **spec))
+
+
+def test_a_parameter_that_the_store_lacks_stood_at_its_default(calibrate, model, tmp_path):
+    calibrate(model, tmp_path / "fit.zarr", trials=2, **SPEC)
+    store = Store(tmp_path / "fit.zarr")
+    with holding(store):
+        store.declare({"spec": store.spec | {"parameters": {"a": 1.0, "b": 1.0}}})
+    with pytest.raises(InputError, match=r"parameters.shift was 0.0 and is now 1.0"):
+        calibrate(model, tmp_path / "fit.zarr", trials=3, fixed={"shift": 1}, **SPEC)
+    assert calibrate(model, tmp_path / "fit.zarr", trials=3, **SPEC).sizes["trial"] == 3
 
 
 def test_a_damaged_store_says_so_and_is_mended_exactly(calibrate, model, tmp_path):
