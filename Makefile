@@ -27,7 +27,7 @@ lint: install
 
 bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle
 	for name in household city surface trivial limits calibration small_models housing_tax \
-		out_of_town; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+		out_of_town release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 soak: install
 	$(BIN)/python benchmarks/soak.py

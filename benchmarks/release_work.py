@@ -1,0 +1,80 @@
+"""The work that `release.py` times. It must run in the first release as well as in this checkout.
+
+    python release_work.py FUNCTION ARGUMENTS_AS_JSON wall|cpu
+
+Each function takes a clock, and returns the seconds of its work without its set-up.
+"""
+
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+
+
+def cpu_seconds():
+    """Of this process, and of its children that have ended."""
+    times = os.times()
+    return time.process_time() + times.children_user + times.children_system
+
+
+def solve(clock, model, preset=None, policy=None, changes=None, outputs=None, repeats=1):
+    """One point and its baseline from cold, on one thread, once the kernels are loaded."""
+    from citysweep.model.evaluation import evaluate_alone
+    from citysweep.model.loading import load_model
+    from citysweep.model.protocol import Context
+    from citysweep.model.settings import point_values, preset_values
+
+    loaded = load_model(model)
+    values = preset_values(loaded, preset)
+    point = point_values(loaded, values, policy, changes)
+    context = Context(outputs=None if outputs is None else frozenset(outputs))
+    loaded.prepare()
+    seconds = []
+    for _ in range(repeats):
+        began = clock()
+        evaluate_alone(loaded, values, point, context)
+        seconds.append(clock() - began)
+    return statistics.median(seconds)
+
+
+def first_solve(clock):
+    """The whole command, with nothing compiled."""
+    command = [sys.executable, "-m", "citysweep", "solve", "city"]
+    with tempfile.TemporaryDirectory() as cache:
+        settings = os.environ | {"CITYSWEEP_CACHE": cache}
+        began = clock()
+        subprocess.run(command, env=settings, check=True, stdout=subprocess.DEVNULL)
+        return clock() - began
+
+
+def surface_point(clock):
+    """The mean over three of the study's chains, each point starting from those before it."""
+    from citysweep.cluster.batches import CHAIN_MEMORY
+    from citysweep.model.evaluation import evaluate
+    from citysweep.model.loading import load_model
+    from citysweep.model.protocol import Context
+    from citysweep.model.settings import point_values, preset_values
+
+    city = load_model("city")
+    values = preset_values(city)
+    outputs = frozenset(["welfare", "rc_share", "rent", "population", "residual", "passes"])
+    city.prepare()
+    baseline = evaluate(city, values, Context(outputs=outputs))
+    chains = [[(step / 10, limit) for step in range(36)] for limit in (0.9, 1.1, 1.3)]
+    began = clock()
+    for chain in chains:
+        behind = ()
+        for mandate, upzoning in chain:
+            point = point_values(city, values, None, {"mandate": mandate, "upzoning": upzoning})
+            context = Context(neighbours=behind, baseline=baseline, outputs=outputs)
+            behind = (evaluate(city, point, context), *behind)[:CHAIN_MEMORY]
+    return (clock() - began) / sum(map(len, chains))
+
+
+if __name__ == "__main__":
+    name, arguments, clock_name = sys.argv[1:]
+    chosen_clock = {"wall": time.perf_counter, "cpu": cpu_seconds}[clock_name]
+    print(globals()[name](chosen_clock, **json.loads(arguments)))
