@@ -12,25 +12,40 @@ import platform
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
 import numba
 import platformdirs
-from filelock import FileLock
+from filelock import FileLock, Timeout
 from llvmlite import binding
 
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+LOCK_SECONDS = 600.0
+"""How long to wait for another process that is compiling. It may be stopped, or long gone."""
 
 _MODELS = Path(__file__).parent.parent
 # Infinities mark infeasible choices, and sums keep their order, so `nnan`, `ninf` and `reassoc`
 # stay off.
 _FAST_MATH = {"nsz", "arcp", "contract"}
-_OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, "no_cfunc_wrapper": True}
-_INTERNAL = _OPTIONS | {"no_cpython_wrapper": True}
 _COMPILED_MARKS = (b"@kernel", b"@lean_", b"@inlined", b"NamedTuple")
+
+
+def _if_known(**options: bool) -> dict[str, bool]:
+    """numba does not promise these options. They only save time, so one that is gone is dropped."""
+    try:
+        known = dir(numba.core.registry.cpu_target.options)
+    except AttributeError:
+        return {}
+    return {name: value for name, value in options.items() if name in known}
+
+
+_OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, **_if_known(no_cfunc_wrapper=True)}
+_INTERNAL = _OPTIONS | _if_known(no_cpython_wrapper=True)
+_LEAN = _if_known(_nrt=False)
 
 
 def kernel(function: Function) -> Function:
@@ -40,12 +55,12 @@ def kernel(function: Function) -> Function:
 
 def lean_kernel(function: Function) -> Function:
     """A kernel that cannot allocate, and so counts no references to the arrays that it slices."""
-    return _cached(function, _nrt=False)
+    return _cached(function, **_LEAN)
 
 
 def lean_step(function: Function) -> Function:
     """A part of a lean kernel. Python cannot call it, which makes it quicker to compile."""
-    return cast(Function, numba.njit(_nrt=False, **_INTERNAL)(function))
+    return cast(Function, numba.njit(**_LEAN, **_INTERNAL)(function))
 
 
 def inlined(function: Function) -> Function:
@@ -72,13 +87,29 @@ def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[]
         done = folder / f"{model_name}-{_hash_of_kernels(_MODELS.rglob('*.py'))}.compiled"
         if done.exists():
             return
-        with FileLock(folder / "compiling.lock"):
+        with _turn_to_compile(folder):
             if not done.exists():
                 print(f"Compiling {model_name}, once for this install...", file=sys.stderr)
                 warm_up()
                 done.touch()
 
     return prepare
+
+
+@contextmanager
+def _turn_to_compile(folder: Path) -> Iterator[None]:
+    """The lock, if it can be had. Without it work may be done twice, which beats doing none."""
+    lock = FileLock(folder / "compiling.lock")
+    with ExitStack() as held:
+        # Some shared disks have no locks at all.
+        with suppress(Timeout, NotImplementedError, OSError):
+            try:
+                held.enter_context(lock.acquire(timeout=0))
+            except Timeout:
+                waiting = f"Another process is compiling; waiting up to {LOCK_SECONDS:g} s for it."
+                print(waiting, file=sys.stderr)
+                held.enter_context(lock.acquire(timeout=LOCK_SECONDS))
+        yield
 
 
 def _package_of(function: Callable[..., Any]) -> str:
@@ -118,8 +149,8 @@ def _cache_folder(package: str) -> Path:
 
 def _private_scratch() -> Path:
     """For a read-only home. Nobody else may write here, because numba unpickles its cache."""
-    folder = Path(tempfile.gettempdir(), f"citysweep-{os.getuid()}")
-    with suppress(OSError):
+    with suppress(OSError, AttributeError):  # Windows has no `getuid`
+        folder = Path(tempfile.gettempdir(), f"citysweep-{os.getuid()}")
         folder.mkdir(mode=0o700, exist_ok=True)
         found = folder.lstat()
         if (found.st_uid, found.st_mode) == (os.getuid(), stat.S_IFDIR | 0o700):

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from filelock import FileLock
 
 from citysweep.model.numerics import compiling
 
@@ -46,14 +47,15 @@ def toy(tmp_path):
     return models / "toy"
 
 
-def run(toy: Path, cache: Path):
+def run(toy: Path, cache: Path, first: str = ""):
     done = subprocess.run(
-        [sys.executable, "-B", "-c", PROGRAM],
+        [sys.executable, "-B", "-c", first + PROGRAM],
         cwd=toy.parents[2],
         env=os.environ | {"CITYSWEEP_CACHE": str(cache), "TMPDIR": str(toy.parents[2])},
         capture_output=True,
         text=True,
         check=True,
+        timeout=300,
     )
     return done.stdout.split(), "Compiling toy" in done.stderr
 
@@ -72,3 +74,25 @@ def test_without_a_writable_cache_a_private_one_serves_while_it_stays_private(to
     assert run(toy, tmp_path / "file" / "cache") == (["2.0", "0"], False)
     (tmp_path / f"citysweep-{os.getuid()}").chmod(0o777)
     assert run(toy, tmp_path / "file" / "cache") == (["2.0", "1"], True)
+
+
+def test_a_lock_that_is_never_released_is_waited_for_only_so_long(tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(compiling, "_cache_folder", lambda package: tmp_path)
+    monkeypatch.setattr(compiling, "LOCK_SECONDS", 0.1, raising=False)
+    warmed = []
+    with FileLock(tmp_path / "compiling.lock"):
+        compiling.compiled_once("toy", lambda: warmed.append(True))()
+    assert warmed
+    assert "waiting up to 0.1 s" in capsys.readouterr().err
+
+
+def test_kernels_compile_on_a_numba_that_has_renamed_its_private_options(toy, tmp_path):
+    renamed = """
+from numba.core.cpu import CPUTargetOptions
+for owner in CPUTargetOptions.__mro__:
+    for name in {"_nrt", "no_cfunc_wrapper", "no_cpython_wrapper"}.intersection(vars(owner)):
+        setattr(owner, "new" + name, vars(owner)[name])
+        delattr(owner, name)
+"""
+    (toy / "caller.py").write_text(CALLER.replace("kernel", "lean_kernel"))
+    assert run(toy, tmp_path / "cache", renamed) == (["2.0", "1"], True)
