@@ -46,7 +46,8 @@ class Baselines:
         self.wanted[self.of(everything[self.compared])] = True
         self.borrowed = is_own & self.wanted[self.of(everything)]
         self.status = np.zeros(self.design.size, dtype=np.int8)
-        self._settings = [json.dumps(jsonable(s), sort_keys=True) for s in self.design.settings]
+        self._settings = _settings_as_stored(self.design.settings, sweep, store)
+        self._declared = {n for n in sweep.model.outputs if n in (sweep.outputs or (n,))}
         self._files: dict[int, str] = {}
         self._read = lru_cache(_FILES_HELD)(self._records_in)
         self._solved = lru_cache(_SOLVED_HELD)(self._as_solved)
@@ -106,6 +107,8 @@ class Baselines:
             twins.setdefault(key, []).append(baseline)
         for name in self._store.folder.names(BASELINES):
             for key, (about, _) in self._read(f"{BASELINES}/{name}").items():
+                if about["status"] == Status.OK and not self._declared <= set(about["outputs"]):
+                    continue  # the model has gained an output since, so this one is solved again
                 for baseline in twins.get(key, ()):
                     self.status[baseline] = about["status"]
                     self._files[baseline] = f"{BASELINES}/{name}"
@@ -147,6 +150,23 @@ def forget_failed_baselines(store: Store) -> None:
         kept = [record for record in records if record[0]["status"] != Status.FAILED]
         if len(kept) < len(records):
             store.put({file: pack(kept)})
+
+
+def _settings_as_stored(settings: Sequence[Values], sweep: Sweep, store: Store) -> list[str]:
+    """Without the parameters that the model has gained since, which would change every key.
+
+    One that differs between the settings stays, so that no two of them share a key.
+    """
+    stored = store.spec
+    known = set(stored["fixed"]).union(*stored["presets"].values())
+    gained = {
+        name
+        for preset in sweep.presets.values()
+        for name in preset.keys() - known
+        if all(jsonable(setting.get(name)) == jsonable(preset[name]) for setting in settings)
+    }
+    kept = ({n: value for n, value in setting.items() if n not in gained} for setting in settings)
+    return [json.dumps(jsonable(setting), sort_keys=True) for setting in kept]
 
 
 def _packed(key: str, results: Results, row: int) -> Record:

@@ -1,3 +1,5 @@
+from dataclasses import dataclass
+from pathlib import Path
 from typing import Annotated
 
 import numpy as np
@@ -5,7 +7,9 @@ import pytest
 import xarray as xr
 
 from citysweep.model.parameters import Parameter
-from citysweep.model.protocol import declare
+from citysweep.model.protocol import Output, declare
+from citysweep.store.store import Store
+from citysweep.sweeps.cube.arrays import Cube
 
 
 @pytest.fixture
@@ -73,3 +77,41 @@ def test_welfare_without_a_warm_start(sweep):
 
     cube = sweep(model, {"a": range(300), "tax": [0, 1, 2]})
     xr.testing.assert_equal(cube.welfare, cube.a * cube.tax)
+
+
+@dataclass
+class Before:
+    log: str = ""
+    taste: float = 1.0
+    tax: Annotated[float, Parameter(policy=True)] = 0.0
+
+
+@dataclass
+class After(Before):
+    gained: float = 0.0
+
+
+def growing(context, **values):
+    with Path(values["log"], "calls").open("a") as log:
+        print(values["taste"], values["tax"], file=log)
+    outputs = {"y": values["taste"] + values["tax"]}
+    if "gained" in values:
+        outputs["z"] = 0.0
+    base = outputs if context.baseline is None else context.baseline.outputs
+    return outputs | {"rise": outputs["y"] - base["y"]}
+
+
+@pytest.mark.parametrize("gains_an_output", [False, True])
+def test_stored_baselines_outlive_a_gained_parameter_but_not_a_gained_output(
+    sweep, tmp_path, calls, gains_an_output
+):
+    outputs = {"y": Output(), "rise": Output()}
+    spec = {"axes": {"taste": [1, 2], "tax": [1, 2]}, "store": tmp_path / "a.zarr"}
+    spec["fixed"] = {"log": str(tmp_path)}
+    whole = sweep(declare(parameters=Before, outputs=outputs, needs_baseline=True)(growing), **spec)
+    Cube(Store(spec["store"])).forget(np.array([3]))
+    calls()
+    outputs |= {"z": Output()} if gains_an_output else {}
+    later = declare(parameters=After, outputs=outputs, needs_baseline=True)(growing)
+    xr.testing.assert_equal(sweep(later, **spec), whole)
+    assert [taste for taste, tax in calls() if tax == 0] == [1, 2] * gains_an_output
