@@ -61,15 +61,7 @@ def drawings_of(
 ) -> Drawings:
     """The store's figures by name, each drawn when it is called."""
     presentation = presentation_of(cube)
-    drawings: Drawings = {}
-    if variable is None and not select:
-        if is_calibration(cube):
-            title = presentation.title or f"Calibration of {cube.attrs.get('model')}"
-            drawings["progress"] = partial(progress_page, cube, title)
-            if cube["sensitivity"].notnull().any():
-                drawings["sensitivity"] = partial(sensitivity_page, cube, title)
-        for name, picture in zip(presentation.figure_names(), presentation.figure, strict=True):
-            drawings[name] = partial(_drawn, cube, picture, presentation, f"figure {name}")
+    drawings = own_drawings(cube) if variable is None and not select else {}
     if not drawings:
         picture = default_picture(cube, variable, selection(select))
         title_only = Presentation(title="" if variable else presentation.title)
@@ -77,6 +69,20 @@ def drawings_of(
     if figure is not None and figure not in drawings:
         raise unknown_name("figure", figure, drawings)
     return drawings if figure is None else {figure: drawings[figure]}
+
+
+def own_drawings(cube: xr.Dataset) -> Drawings:
+    """The figures that the spec declares, after those that every search has."""
+    presentation = presentation_of(cube)
+    drawings: Drawings = {}
+    if is_calibration(cube):
+        title = presentation.title or f"Calibration of {cube.attrs.get('model')}"
+        drawings["progress"] = partial(progress_page, cube, title)
+        if cube["sensitivity"].notnull().any():
+            drawings["sensitivity"] = partial(sensitivity_page, cube, title)
+    for name, picture in zip(presentation.figure_names(), presentation.figure, strict=True):
+        drawings[name] = partial(_drawn, cube, picture, presentation, f"figure {name}")
+    return drawings
 
 
 def _drawn(cube: xr.Dataset, picture: Picture, presentation: Presentation, key: str) -> Figure:

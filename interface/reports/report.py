@@ -10,7 +10,7 @@ import xarray as xr
 from citysweep.files import File, checked_file, write_text
 from citysweep.reports.presentation.defaults import brief_moments, default_table
 from citysweep.reports.presentation.entries import is_calibration, presentation_of, selection
-from citysweep.reports.presentation.quantities import axes_of, check_dims, outputs_of, positions
+from citysweep.reports.presentation.quantities import axes_of, narrowed, outputs_of, positions
 from citysweep.reports.presentation.schema import Selection
 from citysweep.reports.tables.declared import declared_sheets, lay_out
 from citysweep.reports.tables.formats import BY_SUFFIX, to_markdown
@@ -64,11 +64,10 @@ def sheets_of(
     if is_calibration(cube) and not (names or select):
         return [*fit_sheets(cube), *sheets]
     chosen = selection(select)
-    check_dims(cube, list(chosen))
+    missing = missing_points(narrowed(cube, chosen))
     sheets = sheets or [
         replace(_undeclared(cube, names, chosen, on_screen), title=presentation.title)
     ]
-    missing = missing_points(cube.isel({d: _listed(w) for d, w in positions(cube, chosen).items()}))
     return [*sheets[:-1], replace(sheets[-1], notes=[*sheets[-1].notes, *missing])]
 
 
@@ -80,7 +79,3 @@ def _undeclared(cube: xr.Dataset, names: list[str], select: Selection, on_screen
         return range_sheet(cube, names or brief_moments(cube), select)
     most_columns = _MOST_COLUMNS_ON_SCREEN if on_screen else None
     return lay_out(cube, default_table(cube, names, select, most_columns))
-
-
-def _listed(where: int | list[int]) -> list[int]:
-    return where if isinstance(where, list) else [where]

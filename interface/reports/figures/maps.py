@@ -19,7 +19,7 @@ from citysweep.reports.presentation.frames import Surface
 
 # None of these is on either colour scale, where zero is nearly white. A point that is
 # ok has a gap if the model returned NaN.
-_FILLS = {
+FILLS = {
     Status.NO_EQUILIBRIUM: "#a3a3a3",
     Status.FAILED: "#000000",
     Status.PENDING: "#e9e2c4",
@@ -73,7 +73,7 @@ def _grid(axes: Axes, frame: Surface, levels: Array, scale: ScalarMappable, sign
             signs["Zero"] = sample(color=INK, linestyle="-", linewidth=1.3)
     else:
         axes.pcolormesh(x, y, values, rasterized=True, **colours)
-    for code, fill in _FILLS.items():
+    for code, fill in FILLS.items():
         if (covered := gaps & (status == code)).any():
             cells = np.where(covered, 1.0, np.nan)
             axes.pcolormesh(x, y, cells, cmap=ListedColormap([fill]), rasterized=True, zorder=2.4)

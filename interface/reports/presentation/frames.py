@@ -5,6 +5,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+import xarray as xr
 from numpy.typing import NDArray
 
 from citysweep.model.errors import InputError
@@ -134,18 +135,22 @@ def coordinates(panel: Panel, measured: Measured, dim: str, side: Quantity | Non
     return np.asarray(measured.value[dim].values * ((side and side.scale) or 1), dtype=float)
 
 
-def dimension_axis(
-    panel: Panel, measured: Measured, dim: str, side: Quantity | None = None
-) -> Axis:
-    side, coordinate = side or panel.x, measured.value[dim]
-    text = description_of(coordinate)
+def dimension_title(coordinate: xr.DataArray) -> str:
+    dim, text = str(coordinate.name), description_of(coordinate)
     if len(text) > _LONGEST_DESCRIPTION:
         text = dim
     if text == dim and dim.isalpha():
         text = dim.capitalize() if len(dim) > 2 else dim
-    label = with_units(
+    return with_units(
         text if dim.lower() in text.lower() else f"{dim}: {text}", units_of(coordinate)
     )
+
+
+def dimension_axis(
+    panel: Panel, measured: Measured, dim: str, side: Quantity | None = None
+) -> Axis:
+    side, coordinate = side or panel.x, measured.value[dim]
+    label = dimension_title(coordinate)
     ticks = None
     if _is_categorical(panel, measured, dim):
         ticks = [shown(dim, each, panel.labels) for each in labels_of(coordinate, dim)]

@@ -96,10 +96,16 @@ def positions(cube: Cube, select: Selection) -> dict[str, int | list[int]]:
     return {dim: _positions(cube, dim, select[dim]) for dim in select if dim in cube.dims}
 
 
+def narrowed(cube: xr.Dataset, select: Selection) -> xr.Dataset:
+    """The selected part, in which a dimension with one label left is still a dimension."""
+    check_dims(cube, list(select))
+    return cube.isel({dim: np.atleast_1d(at) for dim, at in positions(cube, select).items()})
+
+
 def measure(cube: xr.Dataset, quantity: Quantity, printed: Sequence[Printed] = ()) -> Measured:
     if quantity.output is None:
         raise InputError("name an `output`")
-    name, own_labels = _resolved(cube, quantity.output)
+    name, own_labels = resolved(cube, quantity.output)
     select, baseline = quantity.select | own_labels, quantity.baseline or {}
     check_dims(cube, [*select, *baseline])
     change = quantity.change or "level"
@@ -133,7 +139,7 @@ def measure(cube: xr.Dataset, quantity: Quantity, printed: Sequence[Printed] = (
     ).at(late)
 
 
-def _resolved(cube: xr.Dataset, text: str) -> tuple[str, Selection]:
+def resolved(cube: xr.Dataset, text: str) -> tuple[str, Selection]:
     """The output in `rent[core]`, and the labels that it fixes."""
     if text in cube.variables and is_numeric(cube, text):
         return text, {}
