@@ -43,14 +43,20 @@ def run_calibration(
     accept_model_change: bool = False,
     on_progress: OnProgress | None = None,
     notify: Callable[[str], object] = tell_user,
+    runner: Runner | None = None,
 ) -> Summary:
-    """No cluster starts unless a point must be solved. Whatever ends the run, results are kept."""
+    """No cluster starts unless a point must be solved. Whatever ends the run, results are kept.
+
+    Calibrations that run side by side are each given a `runner`, in place of a cluster.
+    """
     check_choice(workers, cluster)
     check_store(calibration, store, accept_model_change)
     model = calibration.model
     is_new = create_store(store, calibration, model_attrs(model, calibration.reference))
 
     def start_runner(stack: ExitStack) -> Runner:
+        if runner is not None:
+            return runner
         client = stack.enter_context(connected(model, workers=workers, cluster=cluster))
         return stack.enter_context(
             Runner(client, model, timeout=calibration.timeout, notify=notify)
