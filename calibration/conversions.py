@@ -9,6 +9,7 @@ import optuna
 import tomli_w
 from optuna.trial import TrialState
 
+from citysweep.calibration.scales import Scales
 from citysweep.calibration.search.optuna_trials import new_study, ranges
 from citysweep.model.errors import InputError
 from citysweep.model.status import Status
@@ -25,7 +26,9 @@ def to_optuna(fit: "xarray.Dataset") -> optuna.Study:
     """
     _require_calibration(fit)
     names, moments = fit["parameter"].values.tolist(), fit["moment"].values.tolist()
-    distributions = ranges(names, fit["lower"].values, fit["upper"].values)
+    is_log = fit["log_scale"].values != 0 if "log_scale" in fit else np.full(len(names), False)
+    lower, upper, start = (fit[name].values for name in ("lower", "upper", "start"))
+    distributions = ranges(names, Scales(lower, upper, start, is_log))
     columns = ("status", "value", "loss", "simulated", "stage", "message")
     study = new_study()
     for number, row in enumerate(zip(*(fit[c].values.tolist() for c in columns), strict=True)):

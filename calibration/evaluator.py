@@ -11,11 +11,11 @@ from citysweep.cluster.alarm import Alarm
 from citysweep.cluster.batches import CHAIN_MEMORY, Batch, Results
 from citysweep.cluster.errors import StoppedEarly
 from citysweep.cluster.runner import Runner
+from citysweep.model.elements import array_of, folded
 from citysweep.model.errors import InputError
 from citysweep.model.evaluation import Evaluated
-from citysweep.model.moments import parse_moment, select
 from citysweep.model.protocol import Array, Solved, Values
-from citysweep.model.settings import baseline_is_needed, baseline_values
+from citysweep.model.settings import are_same, baseline_is_needed, baseline_values
 from citysweep.model.status import Status
 
 
@@ -43,8 +43,8 @@ class Evaluator:
         self._start_runner = start_runner
         self._runner: Runner | None = None
         self._outputs = calibration.outputs
-        self._moments = [parse_moment(moment) for moment in calibration.problem.targets.moments]
-        only_policy = self._model.policy_parameters.issuperset(calibration.problem.parameters)
+        free = map(array_of, calibration.problem.parameters)
+        only_policy = self._model.policy_parameters.issuperset(free)
         self._shared_baseline = _Baseline() if only_policy else None
         self._has_solved = False
         self._last_message = ""
@@ -71,7 +71,7 @@ class Evaluator:
             )
 
     def _point(self, values: Array) -> Values:
-        return {**self._calibration.parameters, **self._calibration.problem.named(values)}
+        return folded({**self._calibration.parameters, **self._calibration.problem.named(values)})
 
     def _nearest(self, values: Array, known: Sequence[Trial], places: Array) -> tuple[Solved, ...]:
         if not known:
@@ -84,7 +84,7 @@ class Evaluator:
         assert self._runner is not None
         at_baseline = baseline_values(self._model, self._calibration.preset, batch.shared)
         is_needed = baseline_is_needed(self._model, batch.shared, self._outputs)
-        if not is_needed or _are_same(at_baseline, batch.shared):
+        if not is_needed or are_same(at_baseline, batch.shared):
             self._runner.submit(batch)
             return []
         baseline = self._shared_baseline or _Baseline()
@@ -132,12 +132,8 @@ class Evaluator:
 
     def _measured(self, trial: Trial, solved: Evaluated) -> Trial:
         targets = self._calibration.problem.targets
-        described = {**solved.described, **self._model.outputs}
-        coords = {**solved.coords, **self._model.coords}
         try:
-            simulated = np.array(
-                [select(m, solved.outputs, described, coords) for m in self._moments]
-            )
+            simulated = targets.measured(self._model, solved)
         except InputError as error:
             self._refuse_if_first(str(error))
             return replace(trial, status=Status.FAILED, message=str(error))
@@ -154,7 +150,3 @@ class Evaluator:
         """Once some point has given every moment, one that does not is the model's fault."""
         if not self._has_solved and not self._model.outputs:
             raise UnknownMoment(message)
-
-
-def _are_same(first: Values, second: Values) -> bool:
-    return all(first[name] is value or first[name] == value for name, value in second.items())

@@ -27,7 +27,10 @@ class Inference:
 
 
 def infer(problem: Problem, estimate: Array, jacobian: Array, doubt: Array | None) -> Inference:
-    """`doubt` is how far each entry of the Jacobian may be off, where that is known."""
+    """From the search's coordinates to results in the parameters' own units.
+
+    `doubt` is how far each entry of the Jacobian may be off, where that is known.
+    """
     targets = problem.targets
     slopes = np.where(targets.counted[:, None], np.nan_to_num(jacobian), 0.0)
     effects = slopes * problem.probe_lengths(estimate)
@@ -38,6 +41,8 @@ def infer(problem: Problem, estimate: Array, jacobian: Array, doubt: Array | Non
     rank, unidentified = _identification(np.where(is_clear, effects, 0.0))
     sensitivity = _sensitivity(targets.whitening, slopes * has_effect, rank)
     sensitivity[unidentified] = np.nan
+    stretch = problem.scales.slopes(estimate)
+    sensitivity *= stretch[:, None]
     errors = worst_case = None
     if targets.covariance is not None:
         errors = np.sqrt(np.einsum("pm,mn,pn->p", sensitivity, targets.covariance, sensitivity))
@@ -47,7 +52,7 @@ def infer(problem: Problem, estimate: Array, jacobian: Array, doubt: Array | Non
     measured = ~np.isnan(jacobian[targets.counted]).all(axis=0)
     warnings = _identification_warnings(problem, measured, has_effect, unidentified)
     warnings += _bound_warnings(problem, estimate)
-    return Inference(jacobian, sensitivity, errors, worst_case, warnings)
+    return Inference(jacobian / stretch, sensitivity, errors, worst_case, warnings)
 
 
 def _sensitivity(whitening: Array, jacobian: Array, rank: int) -> Array:
@@ -95,7 +100,7 @@ def _bound_warnings(problem: Problem, estimate: Array) -> list[str]:
     caveat = "" if problem.targets.std_errors is None else " Standard errors do not allow for that."
     near = _ON_BOUND * np.minimum(problem.widths, 200 * problem.probe_lengths(estimate))
     return [
-        f"{name} sits on its {side} bound, {bounds[i]:g}.{caveat}"
+        f"{name} sits on its {side} bound, {problem.named(bounds)[name]:g}.{caveat}"
         for i, name in enumerate(problem.parameters)
         for side, bounds in (("lower", problem.lower), ("upper", problem.upper))
         if abs(estimate[i] - bounds[i]) <= near[i]

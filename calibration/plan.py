@@ -1,25 +1,38 @@
 """From a calibration's spec to a checked job, before any store or cluster is touched."""
 
-import math
-import numbers
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 from optuna.samplers import BaseSampler
 from pydantic import BeforeValidator, Field
 
+from citysweep.calibration.free import (
+    Bounds,
+    check_names,
+    checked_bounds,
+    scales_of,
+    starting_values,
+)
 from citysweep.calibration.problem import Problem
 from citysweep.calibration.search.strategies import GAUSS_NEWTON, SAMPLERS
 from citysweep.calibration.target_tables import read_targets
+from citysweep.model.elements import array_of, check_elements
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.loading import ModelLike, load_model
 from citysweep.model.moments import parse_moment
 from citysweep.model.protocol import Model, Values
-from citysweep.model.settings import point_values, policy_changes, preset_values, slot_of
+from citysweep.model.settings import (
+    changed,
+    checked,
+    point_values,
+    policy_changes,
+    preset_values,
+    slot_of,
+)
+from citysweep.specs.bounds import written_bounds
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
 from citysweep.store.provenance import changed_model, model_to_resume
@@ -27,7 +40,6 @@ from citysweep.store.spec_record import OPAQUE, jsonable, restored
 from citysweep.store.store import Store
 
 MOST_TRIALS = 100_000
-MOST_FREE = 500
 DEFAULT_TOLERANCE = 0.01
 
 _TRIALS_PER_PARAMETER = 100
@@ -47,7 +59,10 @@ class CalibrationSpec(CommonSpec):
 
 @dataclass(frozen=True, eq=False)
 class Calibration:
-    """`parameters` has every value at the start, and `preset` those that baselines go back to."""
+    """`parameters` has every value at the start, and `preset` those that baselines go back to.
+
+    In `parameters`, elements that are free or fixed stand beside their arrays, yet to be `folded`.
+    """
 
     model: Model
     reference: ModelLike
@@ -68,7 +83,8 @@ class Calibration:
     def identity(self) -> dict[str, Any]:
         """All that decides which trials are made. A store refuses any change to it."""
         problem, sampler = self.problem, self.sampler
-        bounds = np.column_stack([problem.lower, problem.upper]).tolist()
+        scales = problem.scales
+        bounds = map(written_bounds, scales.lower.tolist(), scales.upper.tolist(), scales.is_log)
         policy = sorted(self.model.policy_parameters & self.preset.keys())
         return {
             "free": dict(zip(problem.parameters, bounds, strict=True)),
@@ -99,29 +115,34 @@ def plan_calibration(
         preset = resolve_preset(model, given.preset, folder)
     with blaming(source, "policy"):
         changes = policy_changes(model, given.policy, preset)
+        before = changed(preset, changes)
+    with blaming(source, "fixed"):
+        before |= checked(model, given.fixed)
     with blaming(source, "free"):
         bounds = _bounds(model, given)
+        check_elements(before, [*bounds, *given.fixed])
     with blaming(source, "start"):
-        start = _start(bounds, {**preset, **changes}, given.start)
+        start = starting_values(bounds, before, given.start)
     with blaming(source, "fixed" if given.fixed else None):
-        parameters = point_values(model, preset, given.policy, {**given.fixed, **start})
+        point_values(model, preset, given.policy, {**given.fixed, **start})
+    parameters = before | start
     with blaming(source):
         targets = read_targets(given.targets, model, given.covariance, folder)
         if not isinstance(given.sampler, BaseSampler) and given.sampler not in SAMPLERS:
             raise unknown_name("sampler", given.sampler, SAMPLERS)
-    lower, upper = np.array(list(bounds.values())).T
-    first = np.array(list(start.values()))
+    scales = scales_of(bounds, start)
+    lower, upper, first = map(scales.searched, (scales.lower, scales.upper, scales.start))
     return Calibration(
         model=model,
         reference=given.model,
-        problem=Problem(tuple(bounds), lower, upper, first, targets, given.tolerance),
+        problem=Problem(tuple(bounds), lower, upper, first, targets, given.tolerance, scales),
         parameters=parameters,
         preset=preset,
         trials=given.trials or _TRIALS_PER_PARAMETER * (len(bounds) + 1),
         seed=given.seed,
         sampler=given.sampler,
         timeout=given.timeout,
-        origin=_origin(model, given, {name: parameters[name] for name in changes | given.fixed}),
+        origin=_origin(model, given, changes | checked(model, given.fixed)),
         presentation=presentation,
     )
 
@@ -154,7 +175,7 @@ def plan_resume(
         )
         spec = {key: stored[key] for key in keys} | {
             "model": loaded,
-            "preset": values | baseline,
+            "preset": {n: v for n, v in values.items() if array_of(n) == n} | baseline,
             "fixed": {name: value for name, value in values.items() if name not in stored["free"]},
             "start": {name: values[name] for name in stored["free"]},
         }
@@ -163,9 +184,10 @@ def plan_resume(
         raise InputError(f"{store.location} is damaged: its spec is incomplete ({error})") from None
     if not isinstance(spec["targets"], dict) or isinstance(spec["covariance"], str):
         raise InputError(f"{store.location} is damaged: its spec does not hold its targets")
-    return replace(
-        plan_calibration(spec, source=store.location), reference=reference, origin=origin
-    )
+    planned = plan_calibration(spec, source=store.location)
+    targets = replace(planned.problem.targets, forms=stored.get("target_forms", {}))
+    problem = replace(planned.problem, targets=targets)
+    return replace(planned, problem=problem, reference=reference, origin=origin)
 
 
 def _origin(model: Model, given: CalibrationSpec, fixed: Values) -> dict[str, Any]:
@@ -180,45 +202,12 @@ def _origin(model: Model, given: CalibrationSpec, fixed: Values) -> dict[str, An
     }
 
 
-def _is_finite(value: object) -> bool:
-    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
-
-
-def _bounds(model: Model, given: CalibrationSpec) -> dict[str, tuple[float, float]]:
-    if not 0 < len(given.free) <= MOST_FREE:
-        raise InputError(f"name from 1 to {MOST_FREE} parameters, as in name = [lower, upper]")
+def _bounds(model: Model, given: CalibrationSpec) -> dict[str, Bounds]:
+    check_names(given.free, given.fixed)
     bounds = {}
     for name, pair in given.free.items():
         slot = slot_of(model, name)
         if slot.kind not in (float, None) or slot.choices:
             raise InputError(f"{name} is not a continuous parameter; sweep it instead")
-        if name in given.fixed:
-            raise InputError(f"{name} is both free and fixed; to say where it begins, use start")
-        ends = list(pair) if isinstance(pair, list | tuple | np.ndarray) else []
-        if len(ends) != 2 or not all(map(_is_finite, ends)) or math.isinf(ends[1] - ends[0]):
-            raise InputError(f"{name} needs two finite bounds, [lower, upper], not {pair!r}")
-        lower, upper = (float(slot.checked(end)) for end in ends)
-        if lower > upper:
-            raise InputError(f"the bounds of {name} are reversed: {lower:g} is above {upper:g}")
-        if upper - lower <= 1e-12 * abs(upper):
-            raise InputError(f"the bounds of {name} are equal; put it under fixed instead")
-        bounds[name] = lower, upper
+        bounds[name] = checked_bounds(slot, pair)
     return bounds
-
-
-def _start(
-    bounds: Mapping[str, tuple[float, float]], preset: Values, chosen: Values
-) -> dict[str, float]:
-    """The chosen value, or the preset's brought within the bounds, or else their middle."""
-    for name, value in chosen.items():
-        if name not in bounds:
-            raise unknown_name("free parameter", name, bounds)
-        if not (_is_finite(value) and bounds[name][0] <= value <= bounds[name][1]):
-            raise InputError(f"{name} must be within {list(bounds[name])}, not {value!r}")
-    start = {}
-    for name, (lower, upper) in bounds.items():
-        value = chosen.get(name, preset.get(name))
-        start[name] = float(
-            np.clip(value, lower, upper) if _is_finite(value) else (lower + upper) / 2
-        )
-    return start

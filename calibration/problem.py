@@ -5,6 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
+from citysweep.calibration.scales import Scales
 from citysweep.calibration.targets import Targets
 from citysweep.model.protocol import Array
 from citysweep.model.status import Status
@@ -16,7 +17,7 @@ _SMALLEST_SCALE = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Trial:
-    """One solve. Unless it is ok, `simulated` and `loss` are NaN."""
+    """One solve, at `values` in the search's coordinates. Unless it is ok, its results are NaN."""
 
     number: int
     stage: str
@@ -35,7 +36,11 @@ class Trial:
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Free parameters within their bounds, and the targets that they should meet."""
+    """Free parameters within their bounds, and the targets that they should meet.
+
+    Bounds, start and values are in the search's coordinates: logs, on a log scale. `scales` leads
+    back to the parameters' own units.
+    """
 
     parameters: tuple[str, ...]
     lower: Array
@@ -43,6 +48,12 @@ class Problem:
     start: Array
     targets: Targets
     tolerance: float
+    given_scales: Scales | None = None
+
+    @cached_property
+    def scales(self) -> Scales:
+        is_log = np.full(len(self.parameters), False)
+        return self.given_scales or Scales(self.lower, self.upper, self.start, is_log)
 
     @cached_property
     def widths(self) -> Array:
@@ -66,7 +77,8 @@ class Problem:
         return loss < record * (1 - self.tolerance / 10)
 
     def named(self, values: Array) -> dict[str, float]:
-        return dict(zip(self.parameters, values.tolist(), strict=True))
+        """In the parameters' own units."""
+        return dict(zip(self.parameters, self.scales.natural(values).tolist(), strict=True))
 
     def clipped(self, values: Array) -> Array:
         return np.clip(values, self.lower, self.upper)
@@ -80,8 +92,8 @@ class Problem:
 
     def probe_lengths(self, values: Array) -> Array:
         """Steps for finite differences: a share of the range, or of the value if that is less."""
-        scales: Array = np.clip(np.abs(values), _SMALLEST_SCALE * self.widths, self.widths)
-        return _PROBE * scales
+        sizes = np.clip(np.abs(values), _SMALLEST_SCALE * self.widths, self.widths)
+        return _PROBE * np.where(self.scales.is_log, np.minimum(self.widths, 1.0), sizes)
 
     def probes_between(self, first: Array, second: Array) -> float:
         """How far apart two points are, in steps for finite differences."""

@@ -4,7 +4,7 @@ import logging
 import math
 import numbers
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,9 +12,11 @@ from typing import Any
 import numpy as np
 
 from citysweep.calibration.targets import Targets
+from citysweep.calibration.whole_outputs import Form, is_whole, spread
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.moments import check_moment, parse_moment
 from citysweep.model.protocol import Model, Output
+from citysweep.specs.schema import blaming
 from citysweep.specs.spreadsheets import Table, read_matrix, read_table
 from citysweep.specs.spreadsheets.numerals import read_number
 from citysweep.specs.spreadsheets.tables import recogniser, resembled
@@ -37,13 +39,14 @@ def read_targets(
 ) -> Targets:
     """Checked targets. Files are looked for under `folder`."""
     given, covariance = _located(given, folder), _located(covariance, folder)
+    forms: dict[str, Form] = {}
     if hasattr(given, "items") and not hasattr(given, "itertuples"):
-        entries = _from_mapping(given, model)
+        entries = _from_mapping(_by_moment(given, model, forms), model)
     elif isinstance(given, Path) or hasattr(given, "itertuples"):
         entries = _from_table(given, model)
     else:
         raise InputError("targets must be a table of moments and values, or the name of a file")
-    targets = _assembled(entries)
+    targets = replace(_assembled(entries), forms=forms)
     if covariance is None:
         return targets
     if isinstance(covariance, Path) or hasattr(covariance, "itertuples"):
@@ -87,9 +90,21 @@ def _checked_number(field: str, number: float) -> float:
     return number
 
 
-def _from_mapping(given: Any, model: Model) -> Entries:
-    entries: Entries = {}
+def _by_moment(given: Any, model: Model, forms: dict[str, Form]) -> Iterator[tuple[Any, Any]]:
+    """The entries, with whole outputs spread over their moments and their `forms` noted."""
     for name, entry in given.items():
+        if not is_whole(entry):
+            yield name, entry
+            continue
+        with blaming(key=f"the target {name}"):
+            entries, form = spread(str(name), entry, model)
+        forms |= {str(name): form} if form else {}
+        yield from entries.items()
+
+
+def _from_mapping(given: Iterable[tuple[Any, Any]], model: Model) -> Entries:
+    entries: Entries = {}
+    for name, entry in given:
         moment = _checked_moment(name, model)
         if moment in entries:
             raise InputError(f"the target {moment} is given twice")

@@ -1,13 +1,17 @@
 """The moments to match, and the loss: the weighted sum of squared gaps."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
+from citysweep.calibration.whole_outputs import Form, measure
 from citysweep.model.errors import InputError
-from citysweep.model.protocol import Array
+from citysweep.model.evaluation import Evaluated
+from citysweep.model.moments import Moment, parse_moment
+from citysweep.model.protocol import Array, Model
 
 # Room for figures that were rounded when they were printed.
 _ASYMMETRY = 1e-6
@@ -20,7 +24,8 @@ class Targets:
     """Each gap is measured in its standard error, or else as a share of its target.
 
     A `weight` multiplies its squared gap, and 0 only reports the moment. With a `covariance` and
-    no weights, the gaps are weighted by its inverse.
+    no weights, the gaps are weighted by its inverse. `forms` has what is left to check of the
+    outputs that were given whole.
     """
 
     moments: tuple[str, ...]
@@ -28,6 +33,21 @@ class Targets:
     std_errors: Array | None = None
     weights: Array | None = None
     covariance: Array | None = None
+    forms: Mapping[str, Form] = field(default_factory=dict)
+
+    @cached_property
+    def _parsed(self) -> list[Moment]:
+        return [parse_moment(moment) for moment in self.moments]
+
+    def measured(self, model: Model, solved: Evaluated) -> Array:
+        """The model's moments at a point, or an InputError if it lacks one."""
+        labels = {**solved.described, **model.outputs}, {**solved.coords, **model.coords}
+        return np.array(
+            [
+                measure(m, self.forms.get(m.output, {}), solved.outputs, *labels)
+                for m in self._parsed
+            ]
+        )
 
     @cached_property
     def scales(self) -> Array:
@@ -78,7 +98,7 @@ class Targets:
         self._check_correlation(covariance / np.outer(errors, errors))
         self._check_std_errors(errors)
         symmetric = (covariance + covariance.T) / 2
-        return Targets(self.moments, self.values, errors, self.weights, symmetric)
+        return replace(self, std_errors=errors, covariance=symmetric)
 
     def _check_correlation(self, correlation: Array) -> None:
         asymmetry = np.abs(correlation - correlation.T)
@@ -112,4 +132,4 @@ class Targets:
                 for i, moment in enumerate(self.moments)
             },
             "covariance": None if self.covariance is None else self.covariance.tolist(),
-        }
+        } | ({"target_forms": dict(self.forms)} if self.forms else {})

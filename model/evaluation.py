@@ -8,7 +8,7 @@ import numpy as np
 
 from citysweep.model.errors import NoEquilibrium, unknown_name
 from citysweep.model.protocol import Context, Model, Output, Solution, Solved, Values
-from citysweep.model.settings import baseline_is_needed, baseline_values
+from citysweep.model.settings import are_same, baseline_is_needed, baseline_values
 
 UNNAMED_OUTPUT = "value"
 
@@ -65,7 +65,7 @@ def evaluate_alone(model: Model, preset: Values, point: Values, context: Context
     if model.prepare is not None:
         model.prepare()
     at_baseline = baseline_values(model, preset, point)
-    if at_baseline != point and baseline_is_needed(model, point, context.outputs):
+    if not are_same(at_baseline, point) and baseline_is_needed(model, point, context.outputs):
         try:
             baseline = evaluate(model, at_baseline, context)
         except NoEquilibrium as error:

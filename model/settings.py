@@ -1,7 +1,11 @@
 """From a preset, a policy and a user's changes to the values of a point and of its baseline."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 
+import numpy as np
+
+from citysweep.model.elements import check_elements, folded, parse_element
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.parameters import REQUIRED, Parameter, Slot, Value
 from citysweep.model.protocol import Model, Values
@@ -10,6 +14,13 @@ from citysweep.model.protocol import Model, Values
 def slot_of(model: Model, name: str) -> Slot:
     if name in model.parameters:
         return model.parameters[name]
+    element = parse_element(name)
+    if element is not None and (array := model.parameters.get(element.array)) is not None:
+        if array.kind is not None or array.choices:
+            raise InputError(f"there is no {name}: {array.name} is not an array")
+        text = f"{array.about.description} [{', '.join(element.labels)}]"
+        about = replace(array.about, description=text if array.about.description else "")
+        return Slot(name, None, REQUIRED, about)
     if model.takes_any_parameter:
         return Slot(name, None, REQUIRED, Parameter())
     raise unknown_name("parameter", name, model.parameters, f"of {model.name}")
@@ -28,7 +39,7 @@ def preset_values(model: Model, preset: str | Values | None = None) -> dict[str,
             raise unknown_name("preset", preset, model.presets, f"of {model.name}")
         preset = model.presets[preset]
     defaults = {n: s.default for n, s in model.parameters.items() if s.default is not REQUIRED}
-    return defaults | checked(model, preset)
+    return folded(defaults | checked(model, preset))
 
 
 def policy_changes(model: Model, policy: str | None, preset: Values) -> dict[str, Value]:
@@ -40,11 +51,20 @@ def policy_changes(model: Model, policy: str | None, preset: Values) -> dict[str
     return checked(model, changes(preset) if callable(changes) else changes)
 
 
+def changed(values: Values, changes: Values) -> dict[str, Value]:
+    """Changes may be to elements of arrays."""
+    merged = {**values, **changes}
+    check_elements(merged, changes)
+    return folded(merged)
+
+
 def point_values(
     model: Model, preset: Values, policy: str | None = None, changes: Values | None = None
 ) -> dict[str, Value]:
     """Every parameter of a point: `changes` over the policy's over the preset's values."""
-    values = {**preset, **policy_changes(model, policy, preset), **checked(model, changes or {})}
+    values = changed(
+        changed(preset, policy_changes(model, policy, preset)), checked(model, changes or {})
+    )
     missing = [name for name in model.parameters if name not in values]
     if missing:
         raise InputError(f"{model.name} has no default for {', '.join(missing)}; give a value")
@@ -56,6 +76,23 @@ def point_values(
 def baseline_values(model: Model, preset: Values, point: Values) -> dict[str, Value]:
     """The point's structural parameters, with every policy parameter at the preset's value."""
     return {**point, **{name: preset[name] for name in model.policy_parameters if name in preset}}
+
+
+def are_same(first: Values, second: Values) -> bool:
+    """Whether two points agree in every parameter, arrays included."""
+    return first.keys() == second.keys() and all(_is_same(first[n], second[n]) for n in first)
+
+
+def _is_same(first: Value, second: Value) -> bool:
+    if first is second:
+        return True
+    if isinstance(first, dict) and isinstance(second, dict):
+        return are_same(first, second)
+    if isinstance(first, list | tuple) and isinstance(second, list | tuple):
+        return len(first) == len(second) and all(map(_is_same, first, second))
+    if hasattr(first, "__array__") or hasattr(second, "__array__"):
+        return np.array_equal(first, second)
+    return bool(first == second)
 
 
 def baseline_is_needed(model: Model, point: Values, outputs: frozenset[str] | None) -> bool:

@@ -10,11 +10,12 @@ from typing import Any
 
 from pydantic import Field
 
+from citysweep.model.elements import array_of, check_elements, folded, parse_element
 from citysweep.model.errors import InputError
 from citysweep.model.loading import load_model
 from citysweep.model.parameters import REQUIRED, Parameter, Slot
 from citysweep.model.protocol import RESERVED_NAMES, Model, Values
-from citysweep.model.settings import checked, policy_changes, slot_of, wanted_outputs
+from citysweep.model.settings import changed, checked, policy_changes, slot_of, wanted_outputs
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
 from citysweep.store.chunks import is_storable
@@ -85,13 +86,15 @@ def assemble(
         outputs = wanted_outputs(model, given.outputs)
     with blaming(key="policy"):
         settings = [
-            {**preset, **policy_changes(model, policy or given.policy, preset), **fixed}
+            changed(preset, policy_changes(model, policy or given.policy, preset))
             for preset in (presets[label] for label in labels_in(dimensions, "preset"))
             for policy in labels_in(dimensions, "policy")
         ]
+    with blaming(key="fixed"):
+        settings = [changed(setting, fixed) for setting in settings]
     design = Design(tuple(dimensions), settings)
     _refuse_given_twice(given, design)
-    _refuse_unsolvable(model, design)
+    _refuse_unsolvable(model, design, fixed)
     declared_layout(model, outputs).refuse_clashes(design)
     is_named = isinstance(given.preset, str | os.PathLike)
     default = model.default_preset if given.preset is None and "" in presets else None
@@ -116,7 +119,7 @@ def column_slot(model: Model, name: str) -> Slot:
     if name in RESERVED_NAMES and (name not in NAMED or name in model.parameters):
         raise InputError(f"{name!r} is reserved in a cube, so it cannot be swept; rename it")
     slot = Slot(name, str, REQUIRED, Parameter()) if name in NAMED else slot_of(model, name)
-    if not is_storable(name) or name != "".join(name.split()):
+    if not is_storable(name) or (name != "".join(name.split()) and not parse_element(name)):
         raise InputError(f"a store cannot hold an axis named {name!r}")
     return slot
 
@@ -159,6 +162,9 @@ def _dimensions(
         return dimensions, {}
     with blaming(key="points" if given.sample is None else "sample"):
         columns, described = _point_columns(model, given, folder, math.prod(sizes))
+    for name in columns:
+        if " " in name:  # the store lists them with spaces between
+            raise InputError(f"write {name} without spaces in a sample or a table of points")
     size = len(next(iter(columns.values())))
     return [*dimensions, Dimension(POINT, size, columns)], described
 
@@ -196,14 +202,18 @@ def _refuse_given_twice(given: SweepSpec, design: Design) -> None:
             raise InputError(f"{name} is both an axis and a column of the points; choose one")
         if name in given.fixed or (name in NAMED and getattr(given, name) is not None):
             raise InputError(f"{name} is both swept and given one value; choose one")
+        if array_of(name) != name and array_of(name) in swept:
+            raise InputError(f"{name} and the whole of {array_of(name)} are swept; choose one")
 
 
-def _refuse_unsolvable(model: Model, design: Design) -> None:
+def _refuse_unsolvable(model: Model, design: Design, fixed: Values) -> None:
     """Values that are wrong together fail their point. If all are, the spec is wrong."""
     for setting in design.settings:
         missing = [n for n in model.parameters if n not in setting and n not in design.columns]
         if missing:
             raise InputError(f"{model.name} has no default for {', '.join(missing)}; give a value")
+        check_elements(setting, [*design.columns, *(n for n in fixed if n not in setting)])
+        folded({**setting, **{name: column[0] for name, column in design.columns.items()}})
     if model.check is None:
         return
     errors = []

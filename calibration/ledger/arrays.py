@@ -18,6 +18,7 @@ _ARRAYS = {
     "parameter": ((_P,), "Free parameter"),
     "lower": ((_P,), "Lower bound"),
     "upper": ((_P,), "Upper bound"),
+    "log_scale": ((_P,), "1 if the parameter is searched in logs"),
     "start": ((_P,), "Where the search began"),
     "moment": ((_M,), "Moment"),
     "moment_units": ((_M,), "The moment's units"),
@@ -26,6 +27,7 @@ _ARRAYS = {
     "weight": ((_M,), "The factor on the squared gap"),
     "trial": ((_T,), "Trial"),
     "value": ((_T, _P), "The parameter's value"),
+    "searched_value": ((_T, _P), "The value as the search has it: its log, on a log scale"),
     "simulated": ((_T, _M), "The model's moment"),
     "loss": ((_T,), "Weighted sum of squared gaps"),
     "stage": ((_T,), "Why the point was tried"),
@@ -43,11 +45,13 @@ _ARRAYS = {
 
 def fixed_arrays(calibration: Calibration) -> dict[str, Values]:
     problem, targets = calibration.problem, calibration.problem.targets
+    scales = problem.scales
     return _described(
         parameter=_texts(problem.parameters),
-        lower=problem.lower,
-        upper=problem.upper,
-        start=problem.start,
+        lower=scales.lower,
+        upper=scales.upper,
+        log_scale=scales.is_log.astype(np.int8) if scales.is_log.any() else None,
+        start=scales.start,
         moment=_texts(targets.moments),
         moment_units=_texts([units_of(calibration.model, moment) for moment in targets.moments]),
         target=targets.values,
@@ -59,10 +63,13 @@ def fixed_arrays(calibration: Calibration) -> dict[str, Values]:
 def trial_arrays(problem: Problem, trials: Sequence[Trial]) -> dict[str, Values]:
     """These grow with every batch."""
     moments = len(problem.targets.moments)
+    values = np.reshape([trial.values for trial in trials], (-1, len(problem.parameters)))
     status = status_values((_T,), [trial.status for trial in trials], (TRIAL_CHUNK,))
     return {"status": status} | _described(
         trial=np.arange(len(trials)),
-        value=np.reshape([trial.values for trial in trials], (-1, len(problem.parameters))),
+        value=problem.scales.natural(values),
+        # A replay needs every bit, and the log of `value` may differ in the last.
+        searched_value=values if problem.scales.is_log.any() else None,
         simulated=np.reshape([trial.simulated for trial in trials], (-1, moments)),
         loss=np.array([trial.loss for trial in trials], dtype=float),
         stage=_texts([trial.stage for trial in trials]),
@@ -82,7 +89,7 @@ def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dic
         name: np.full([sizes[dim] for dim in _ARRAYS[name][0]], np.nan) for name in names
     }
     if conclusion is not None and (best := conclusion.best) is not None:
-        found |= {"estimate": best.values, "fitted": best.simulated}
+        found |= {"estimate": problem.scales.natural(best.values), "fitted": best.simulated}
         found["gap"] = targets.gaps(best.simulated)
     if conclusion is not None and (inference := conclusion.inference) is not None:
         found |= {"jacobian": inference.jacobian, "sensitivity": inference.sensitivity}

@@ -147,7 +147,7 @@ class Ledger:
         status[(status == Status.OK) & ~is_whole] = Status.PENDING
         for name, (chunk, *_) in self.damaged:
             rows = slice(chunk * TRIAL_CHUNK, (chunk + 1) * TRIAL_CHUNK)
-            if name in ("value", "simulated", "model_index"):
+            if name in ("value", "searched_value", "simulated", "model_index"):
                 status[rows] = Status.PENDING
             elif name == "message":
                 status[rows] = np.where(status[rows] == Status.OK, Status.OK, Status.PENDING)
@@ -159,7 +159,7 @@ class Ledger:
         return Trial(
             number=row,
             stage=str(read["stage"][row]),
-            values=read["value"][row],
+            values=read.get("searched_value", read["value"])[row],
             status=status,
             simulated=simulated,
             loss=self.problem.targets.loss(simulated) if is_ok else np.nan,

@@ -9,6 +9,7 @@ from optuna.distributions import BaseDistribution, FloatDistribution
 from optuna.samplers import BaseSampler, RandomSampler
 
 from citysweep.calibration.problem import Problem, Trial
+from citysweep.calibration.scales import Scales
 from citysweep.model.protocol import Array
 
 Solve = Callable[[Sequence[Array], str], list[Trial]]
@@ -34,7 +35,7 @@ class OptunaTrials:
         self.trials = list(earlier)
         self.sampler_is_exhausted = False
         self._solve = solve
-        self._ranges = ranges(problem.parameters, problem.lower, problem.upper)
+        self._ranges = ranges(problem.parameters, problem.scales)
         self._worst = max((trial.loss for trial in earlier if trial.ok), default=np.nan)
         self._optuna = new_study(sampler or RandomSampler(seed=0))
         # Grid samplers call `stop`, which optuna allows only inside its own loop.
@@ -53,14 +54,20 @@ class OptunaTrials:
         return min((t for t in self.trials if t.ok), key=lambda t: t.loss, default=None)
 
     def try_points(self, points: Sequence[Array], stage: str) -> list[Trial]:
+        points = [self.problem.clipped(point) for point in points]
         for point in points:
-            self._optuna.enqueue_trial(self.problem.named(self.problem.clipped(point)))
-        return self.try_sampled(len(points), stage)
+            self._optuna.enqueue_trial(self.problem.named(point))
+        return self._tried(len(points), stage, points)
 
     def try_sampled(self, count: int, stage: str) -> list[Trial]:
+        return self._tried(count, stage, [])
+
+    def _tried(self, count: int, stage: str, points: list[Array]) -> list[Trial]:
+        """optuna has the parameters in their own units, so given `points` are not read back."""
+        names, searched = self.problem.parameters, self.problem.scales.searched
         with quiet_optuna():
             asked = [self._optuna.ask(self._ranges) for _ in range(count)]
-            points = [np.array([a.params[name] for name in self.problem.parameters]) for a in asked]
+            points = points or [searched(np.array([a.params[n] for n in names])) for a in asked]
             trials = self._solve(points, stage) if points else []
             self._worst = np.fmax.reduce([self._worst, *(trial.loss for trial in trials)])
             for question, trial in zip(asked, trials, strict=True):
@@ -78,9 +85,12 @@ class OptunaTrials:
         self.sampler_is_exhausted = True
 
 
-def ranges(parameters: Sequence[str], lower: Array, upper: Array) -> dict[str, BaseDistribution]:
-    bounds = zip(parameters, lower.tolist(), upper.tolist(), strict=True)
-    return {name: FloatDistribution(low, high) for name, low, high in bounds}
+def ranges(parameters: Sequence[str], scales: Scales) -> dict[str, BaseDistribution]:
+    columns = (scales.lower.tolist(), scales.upper.tolist(), scales.is_log.tolist())
+    return {
+        name: FloatDistribution(low, high, log=is_log)
+        for name, low, high, is_log in zip(parameters, *columns, strict=True)
+    }
 
 
 def new_study(sampler: BaseSampler | None = None) -> optuna.Study:

@@ -2,6 +2,7 @@
 
 import re
 
+from citysweep.model.elements import parse_element
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.parameters import Slot, Value
 from citysweep.model.protocol import Model
@@ -28,6 +29,8 @@ def read_points(
     known = recogniser(spellings)
 
     def recognise(heading: str) -> str | None:
+        if (element := parse_element(heading)) and element.array in model.parameters:
+            return "".join(heading.split())
         is_name = heading.isidentifier() and not _NOT_A_PARAMETER.fullmatch(simplified(heading))
         return known(heading) or (heading if model.takes_any_parameter and is_name else None)
 

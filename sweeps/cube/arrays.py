@@ -9,7 +9,9 @@ import psutil
 from numpy.typing import NDArray
 
 from citysweep.cluster.batches import Results
+from citysweep.model.elements import array_of
 from citysweep.model.errors import InputError
+from citysweep.model.settings import slot_of
 from citysweep.model.status import Status
 from citysweep.store.chunks import Index, Values, Variable, chunk_key, status_values
 from citysweep.store.folders import MemoryFolder
@@ -47,7 +49,8 @@ def design_labels(sweep: Sweep) -> dict[str, Values]:
         if dimension.name == POINT:
             arrays[POINT] = Values((POINT,), np.arange(dimension.size), {"long_name": "Point"})
         for name, column in dimension.columns.items():
-            slot = sweep.model.parameters.get(name)
+            is_declared = array_of(name) in sweep.model.parameters
+            slot = slot_of(sweep.model, name) if is_declared else None
             text, units = (slot.about.description, slot.about.units) if slot else ("", "")
             arrays[name] = Values((dimension.name,), column, _about(text or name, units))
     return arrays

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from citysweep.cluster.batches import Block, Results, joined
+from citysweep.model.elements import array_of, value_of
 from citysweep.model.protocol import Output, Solved, Values
 from citysweep.model.settings import baseline_is_needed, baseline_values
 from citysweep.model.status import Status
@@ -95,7 +96,7 @@ class Baselines:
 
     def _keys(self, baselines: Indices) -> list[str]:
         """By parameter values, so that they still hold when an axis has grown."""
-        columns = sorted(self.design.changes_at(baselines).items())
+        columns = sorted(self.design.labels_at(baselines).items())
         settings = [self._settings[at] for at in self.design.setting_at(baselines).tolist()]
         rows = zip(settings, *(column.tolist() for _, column in columns), strict=True)
         return [hashlib.sha256(json.dumps(row).encode()).hexdigest()[:24] for row in rows]
@@ -186,7 +187,8 @@ def _presets_by_setting(sweep: Sweep) -> list[Values]:
 
 def _reset_parameters(sweep: Sweep) -> list[str]:
     presets = sweep.presets.values()
-    return [n for n in sorted(sweep.model.policy_parameters) if all(n in p for p in presets)]
+    whole = [n for n in sorted(sweep.model.policy_parameters) if all(n in p for p in presets)]
+    return whole + [n for n in sweep.design.columns if n not in whole and array_of(n) in whole]
 
 
 def _is_own(sweep: Sweep, points: Indices) -> Mask:
@@ -194,7 +196,7 @@ def _is_own(sweep: Sweep, points: Indices) -> Mask:
     setting, is_own = design.setting_at(points), np.ones(len(points), dtype=bool)
     for name in _reset_parameters(sweep):
         if name in design.columns:
-            at_preset = np.array([preset[name] for preset in presets], dtype=object)
+            at_preset = np.array([value_of(preset, name) for preset in presets], dtype=object)
             is_own &= design.column_at(name, points) == at_preset[setting]
         else:
             pairs = zip(design.settings, presets, strict=True)

@@ -3,13 +3,14 @@
 import math
 import numbers
 from collections.abc import Iterable, Mapping
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from citysweep.model.errors import InputError
 from citysweep.model.parameters import Slot
+from citysweep.specs.bounds import check_log_ends
 from citysweep.specs.schema import validated
 from citysweep.sweeps.design.points import Column, refuse_too_many
 
@@ -28,6 +29,7 @@ class _Range(BaseModel):
     stop: Number
     num: Count | None = None
     step: Number | None = None
+    scale: Literal["linear", "log"] = "linear"
 
 
 def axis_size(given: Any) -> int:
@@ -122,6 +124,10 @@ def _read_range(given: Mapping[str, Any]) -> _Range:
         raise InputError("give start, stop, and either num or step")
     if not math.isfinite(span.stop - span.start):
         raise InputError("start and stop are too far apart")
+    if span.scale == "log":
+        if span.step is not None:
+            raise InputError("on a log scale, give num in place of step")
+        check_log_ends(span.start, span.stop)
     return span
 
 
@@ -142,6 +148,9 @@ def _count(span: _Range) -> int:
 
 def _range_labels(span: _Range) -> Column:
     """Rounded, so that `.sel(x=0.3)` finds the third step of 0.1."""
+    if span.scale == "log":
+        labels = np.geomspace(span.start, span.stop, _count(span))
+        return np.array([float(f"{label:.{_RANGE_DIGITS}g}") for label in labels.tolist()])
     if span.step is None:
         labels = np.linspace(span.start, span.stop, _count(span))
     else:

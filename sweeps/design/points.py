@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from citysweep.model.elements import array_of, folded
 from citysweep.model.errors import InputError
 from citysweep.model.parameters import Value
 from citysweep.model.protocol import Values
@@ -66,8 +67,19 @@ class Design:
     def column_at(self, name: str, points: Indices) -> Column:
         return self.columns[name][self.rows(points, self._axis_of(name))]
 
-    def changes_at(self, points: Indices) -> dict[str, Column]:
+    def labels_at(self, points: Indices) -> dict[str, Column]:
         return {name: self.column_at(name, points) for name in self.columns if name not in NAMED}
+
+    def changes_at(self, points: Indices) -> dict[str, Column]:
+        """As the model takes them: an array of which elements are swept is a column of arrays."""
+        changes = self.labels_at(points)
+        for array, names in self._elements.items():
+            rows = zip(*(changes.pop(name).tolist() for name in names), strict=True)
+            changes[array] = np.empty(len(points), dtype=object)
+            for at, (setting, row) in enumerate(zip(self.setting_at(points), rows, strict=True)):
+                values = {array: self.settings[setting][array]} | dict(zip(names, row, strict=True))
+                changes[array][at] = folded(values)[array]
+        return changes
 
     def setting_at(self, points: Indices) -> Indices:
         setting = np.zeros(len(points), dtype=np.intp)
@@ -82,6 +94,14 @@ class Design:
 
     def _axis_of(self, name: str) -> int:
         return next(axis for axis, d in enumerate(self.dimensions) if name in d.columns)
+
+    @cached_property
+    def _elements(self) -> dict[str, list[str]]:
+        found: dict[str, list[str]] = {}
+        for name in self.columns:
+            if (array := array_of(name)) != name and all(array in s for s in self.settings):
+                found.setdefault(array, []).append(name)
+        return found
 
     @cached_property
     def _codes(self) -> dict[str, tuple[int, Indices]]:

@@ -7,9 +7,11 @@ from typing import Annotated, Any, Literal
 import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
+from citysweep.model.elements import array_of
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.protocol import Model
 from citysweep.model.settings import slot_of
+from citysweep.specs.bounds import check_log_ends, read_bounds, written_bounds
 from citysweep.specs.schema import blaming, validated
 from citysweep.sweeps.design.axes import Count, as_column, checked_column
 from citysweep.sweeps.design.points import Column, refuse_too_many
@@ -31,7 +33,7 @@ def read_sample(model: Model, given: Mapping[str, Any]) -> Sample:
     options = {key: value for key, value in given.items() if key in Sample.model_fields}
     ranges = {key: value for key, value in given.items() if key not in options}
     for key in ranges:
-        if key not in model.parameters and not model.takes_any_parameter:
+        if array_of(key) not in model.parameters and not model.takes_any_parameter:
             raise unknown_name("key", key, [*Sample.model_fields, *model.parameters])
     sample = validated(Sample, options)
     bounds = sample.bounds | ranges
@@ -56,16 +58,17 @@ def draw(model: Model, sample: Sample) -> dict[str, Column]:
     columns = {}
     # By name, so that the order in which a spec lists the ranges changes nothing.
     for name, share in zip(sorted(sample.bounds), shares.T, strict=True):
-        low, high = sample.bounds[name]
-        if slot_of(model, name).kind is int:
-            columns[name] = np.floor(low + share * (high + 1 - low)).astype(np.int64)
-        else:
-            columns[name] = low + share * (high - low)
+        (low, high), is_log = read_bounds(sample.bounds[name])
+        is_whole = slot_of(model, name).kind is int
+        end = high + is_whole
+        drawn = low * (end / low) ** share if is_log else low + share * (end - low)
+        columns[name] = np.floor(drawn).astype(np.int64) if is_whole else drawn
     return {name: columns[name] for name in sample.bounds}
 
 
-def _checked_bounds(model: Model, name: str, pair: Any) -> list[float]:
+def _checked_bounds(model: Model, name: str, given: Any) -> Any:
     slot = slot_of(model, name)
+    pair, is_log = read_bounds(given)
     is_pair = isinstance(pair, list | tuple | np.ndarray) and len(pair) == 2
     ends = as_column(pair) if is_pair else np.array([], dtype=object)
     if ends.dtype.kind not in "if" or not np.isfinite(ends).all():
@@ -74,4 +77,7 @@ def _checked_bounds(model: Model, name: str, pair: Any) -> list[float]:
         raise InputError("only numbers can be sampled; make this an axis instead")
     if not ends[0] < ends[1]:
         raise InputError(f"the range's low end {ends[0]:g} must be below its high end {ends[1]:g}")
-    return list(checked_column(slot, ends).tolist())
+    if is_log:
+        check_log_ends(*ends)
+    low, high = checked_column(slot, ends).tolist()
+    return written_bounds(low, high, is_log)

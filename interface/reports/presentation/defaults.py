@@ -42,10 +42,22 @@ def default_picture(cube: xr.Dataset, variable: str | None, select: Selection) -
         panels, rest = _scatters(sampled, y), [dim for dim in varying if dim != "point"]
     else:
         panel, rest = _gridded(cube, varying, sizes, y)
-        panels = [panel]
+        panels = [_with_log_scales(values, panel)]
     kept = _thinned(values, rest, max(1, _MOST_FACETS // len(panels)))
     note = f"Only some values of {', '.join(kept)} are shown; select others." if kept else ""
     return Picture(panel=panels, facet=rest, select=select | kept, note=note)
+
+
+def _with_log_scales(values: xr.DataArray, panel: Panel) -> Panel:
+    """Labels that grow by one ratio, over a wide range, are drawn evenly spaced."""
+    scales = {}
+    for key, side in (("x_scale", panel.x), ("y_scale", panel.y[0])):
+        if side is not None and side.output in values.dims and is_numeric(values, side.output):
+            labels = np.sort(values[side.output].values)
+            if len(labels) > 2 and 0 < 10 * labels[0] < labels[-1]:
+                ratios = labels[1:] / labels[:-1]
+                scales |= {key: "log"} if np.allclose(ratios, ratios[0]) else {}
+    return panel.model_copy(update=scales)
 
 
 def _sampled(cube: xr.Dataset) -> list[str]:
