@@ -2,14 +2,14 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import cache
 from typing import Any
 
 import numpy as np
 
-from citysweep.calibration.conclusion import conclude, largest_gap
 from citysweep.calibration.evaluator import Evaluator, UnknownMoment
-from citysweep.calibration.ledger.arrays import result_arrays
 from citysweep.calibration.ledger.trials import Ledger, create_store
+from citysweep.calibration.method import FITTING, Ending, Method
 from citysweep.calibration.plan import Calibration
 from citysweep.calibration.problem import Trial
 from citysweep.calibration.replay import search
@@ -44,6 +44,7 @@ def run_calibration(
     on_progress: OnProgress | None = None,
     notify: Callable[[str], object] = tell_user,
     runner: Runner | None = None,
+    method: Method = FITTING,
 ) -> Summary:
     """No cluster starts unless a point must be solved. Whatever ends the run, results are kept.
 
@@ -52,7 +53,9 @@ def run_calibration(
     check_choice(workers, cluster)
     check_store(calibration, store, accept_model_change)
     model = calibration.model
-    is_new = create_store(store, calibration, model_attrs(model, calibration.reference))
+    is_new = create_store(
+        store, calibration, model_attrs(model, calibration.reference), method.layout
+    )
 
     def start_runner(stack: ExitStack) -> Runner:
         if runner is not None:
@@ -65,12 +68,12 @@ def run_calibration(
     try:
         with holding(store) as run:
             attrs = _changes(calibration, store, accept_model_change)
-            ledger = Ledger(store, calibration)
+            ledger = Ledger(store, calibration, method.layout)
             if ledger.damaged:
                 notify(f"{store.location} is damaged; what was lost is solved again")
             if _has_work(calibration, store, ledger, retry_failed) or "models" in attrs:
                 ledger.reopen(attrs, retry_failed)
-                _Job(calibration, ledger, Reporter(run, on_progress, notify)).complete(
+                _Job(calibration, method, ledger, Reporter(run, on_progress, notify)).complete(
                     store, start_runner
                 )
             else:
@@ -84,7 +87,7 @@ def run_calibration(
 
 def _changes(calibration: Calibration, store: Store, accept_model_change: bool) -> dict[str, Any]:
     """The attributes that this run may change. Any other difference is refused."""
-    stored = store.require("calibration").spec
+    stored = store.require(calibration.kind).spec
     models = changed_model(store, calibration.model, calibration.reference, accept_model_change)
     identity = calibration.identity()
     was: dict[str, Any] = {key: stored.get(key) for key in identity}
@@ -117,21 +120,23 @@ def _has_work(calibration: Calibration, store: Store, ledger: Ledger, retry_fail
 class _Job:
     """The loop that keeps the store, the heartbeat and the user up to date while trials finish."""
 
-    def __init__(self, calibration: Calibration, ledger: Ledger, reporter: Reporter) -> None:
+    def __init__(
+        self, calibration: Calibration, method: Method, ledger: Ledger, reporter: Reporter
+    ) -> None:
+        self._method = method
         self._calibration, self._ledger, self._reporter = calibration, ledger, reporter
 
     def complete(self, store: Store, start_runner: Callable[[ExitStack], Runner]) -> None:
         calibration, ledger = self._calibration, self._ledger
         with ExitStack() as stack:
-            self._evaluator = Evaluator(
-                calibration, lambda: start_runner(stack), is_first=not ledger.current
-            )
+            runner = cache(lambda: start_runner(stack))
+            self._evaluator = Evaluator(calibration, runner, is_first=not ledger.current)
             try:
-                rests = search(calibration, ledger, self._finish)
+                rests = search(calibration, ledger, self._finish, self._method.strategy)
             finally:
                 ledger.flush()
-            conclusion = conclude(calibration.problem, ledger.current, rests, len(ledger.trials))
-            store.write(result_arrays(calibration.problem, conclusion), conclusion.attrs())
+            ending = Ending(ledger, rests, runner, self._reporter.check)
+            store.write(*self._method.results(calibration, ending))
         self._report(len(ledger.trials))
 
     def _finish(self, pending: Sequence[Trial], earlier: Sequence[Trial]) -> None:
@@ -152,8 +157,6 @@ class _Job:
         total = max(budget, len(trials))
         counts = count_statuses(np.array([trial.status for trial in trials]))
         counts["pending"] += total - len(trials)
-        note = ""
-        if best is not None:
-            note = f"loss {best.loss:.3g}; largest gap {largest_gap(self._ledger.problem, best)}"
+        note = "" if best is None else self._method.note(self._ledger.problem, best)
         seconds, self._evaluator.seconds = self._evaluator.seconds, 0.0
         self._reporter.report(counts, seconds, note)

@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, ClassVar
 
 from optuna.samplers import BaseSampler
 from pydantic import BeforeValidator, Field
@@ -63,6 +63,8 @@ class Calibration:
 
     In `parameters`, elements that are free or fixed stand beside their arrays, yet to be `folded`.
     """
+
+    kind: ClassVar[str] = "calibration"
 
     model: Model
     reference: ModelLike

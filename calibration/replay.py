@@ -8,6 +8,7 @@ they become the history of a new search, which starts from the best of them.
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from typing import TypeVar
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from citysweep.calibration.ledger.trials import Ledger
 from citysweep.calibration.plan import Calibration
 from citysweep.calibration.problem import Trial
 from citysweep.calibration.search.descent import Rest
-from citysweep.calibration.search.optuna_trials import OptunaTrials
+from citysweep.calibration.search.optuna_trials import OptunaTrials, Solve
 from citysweep.calibration.search.strategies import (
     GAUSS_NEWTON,
     named_sampler,
@@ -27,6 +28,8 @@ from citysweep.model.status import Status
 
 Finish = Callable[[Sequence[Trial], Sequence[Trial]], None]
 """Solves and records pending trials, given the earlier ones that they may start from."""
+
+Found = TypeVar("Found")
 
 # Another machine's arithmetic may differ in the last digits.
 _SAME_POINT = 1e-7
@@ -40,15 +43,20 @@ class _Diverged(Exception):
     pass
 
 
-def search(calibration: Calibration, ledger: Ledger, finish: Finish) -> list[Rest]:
-    """Spend the trials. Returns the points at which slopes were measured for inference."""
+def search(
+    calibration: Calibration,
+    ledger: Ledger,
+    finish: Finish,
+    strategy: Callable[[Calibration, Ledger, Solve], Iterator[Found]],
+) -> list[Found]:
+    """Spend the trials as `strategy` asks. Returns all that it yielded before they ran out."""
     while True:
         _finish_history(ledger, finish)
         replay = _Replay(calibration, ledger, finish)
         rests = []
         with suppress(_Diverged):
             with suppress(_OutOfTrials):
-                for rest in _searched(calibration, ledger, replay):
+                for rest in strategy(calibration, ledger, replay.solve):
                     rests.append(rest)  # one by one, to keep them when the trials run out
             if replay.position == len(ledger.trials):
                 return rests
@@ -66,13 +74,14 @@ def _finish_history(ledger: Ledger, finish: Finish) -> None:
     )
 
 
-def _searched(calibration: Calibration, ledger: Ledger, replay: "_Replay") -> Iterator[Rest]:
+def fit_strategy(calibration: Calibration, ledger: Ledger, solve: Solve) -> Iterator[Rest]:
+    """Yields the points at which slopes were measured for inference."""
     problem, sampler = calibration.problem, calibration.sampler
     seed = calibration.seed + ledger.search_from
     history = [t for t in ledger.trials[: ledger.search_from] if not np.isnan(t.values).any()]
     study = OptunaTrials(
         problem,
-        replay.solve,
+        solve,
         named_sampler(sampler, problem, seed) if isinstance(sampler, str) else sampler,
         [trial for trial in history if ledger.is_current(trial)],
     )

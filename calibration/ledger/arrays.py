@@ -1,7 +1,7 @@
 """The arrays of a calibration's store."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -96,6 +96,20 @@ def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dic
         found["std_error"] = inference.std_errors
         found["worst_case_std_error"] = inference.worst_case_std_errors
     return _described(**found)
+
+
+class Layout(NamedTuple):
+    """A search's arrays: from its plan, from its problem and trials, and its results while blank.
+
+    A ledger reads back `value`, `simulated`, `status`, `stage`, `message` and `model_index`.
+    """
+
+    fixed: Callable[[Any], dict[str, Values]] = fixed_arrays
+    trials: Callable[[Any, Sequence[Trial]], dict[str, Values]] = trial_arrays
+    blank: Callable[[Any], dict[str, Values]] = result_arrays
+
+
+FIT_LAYOUT = Layout()
 
 
 def _texts(texts: Sequence[str]) -> Any:

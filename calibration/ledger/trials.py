@@ -7,12 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from citysweep.calibration.ledger.arrays import (
-    TRIAL_CHUNK,
-    fixed_arrays,
-    result_arrays,
-    trial_arrays,
-)
+from citysweep.calibration.ledger.arrays import FIT_LAYOUT, TRIAL_CHUNK, Layout
 from citysweep.calibration.ledger.warm_starts import (
     STATE_BLOCK,
     decoded_states,
@@ -31,15 +26,17 @@ _FLUSH_SECONDS = 1.0
 _RUNNING = {"outcome": "running", "outcome_message": "", "warnings": ""}
 
 
-def create_store(store: Store, calibration: Calibration, attrs: Mapping[str, Any]) -> bool:
+def create_store(
+    store: Store, calibration: Calibration, attrs: Mapping[str, Any], layout: Layout = FIT_LAYOUT
+) -> bool:
     problem = calibration.problem
-    arrays = fixed_arrays(calibration) | trial_arrays(problem, []) | result_arrays(problem)
+    arrays = layout.fixed(calibration) | layout.trials(problem, []) | layout.blank(problem)
     first = {
         "spec": calibration.stored_spec(),
         "presentation": dict(calibration.presentation or {}),
     }
     progress = {"best_trial": -1, "search_from": 0, "warm_starts": 0}
-    return store.create("calibration", {**attrs, **first, **_RUNNING, **progress}, arrays)
+    return store.create(calibration.kind, {**attrs, **first, **_RUNNING, **progress}, arrays)
 
 
 class Ledger:
@@ -48,7 +45,8 @@ class Ledger:
     The present search began after trial `search_from`; earlier trials are only its history.
     """
 
-    def __init__(self, store: Store, calibration: Calibration) -> None:
+    def __init__(self, store: Store, calibration: Calibration, layout: Layout = FIT_LAYOUT) -> None:
+        self._layout = layout
         self._store, self._calibration, self.problem = store, calibration, calibration.problem
         self.model_index = len(stored_models(store)) - 1
         self.damaged = store.damaged_chunks()
@@ -82,7 +80,7 @@ class Ledger:
             if trial.status == Status.FAILED:
                 self.propose(trial.number, trial.values, trial.stage)
         self.flush()
-        self._store.write(fixed_arrays(self._calibration) | result_arrays(self.problem))
+        self._store.write(self._layout.fixed(self._calibration) | self._layout.blank(self.problem))
 
     def propose(self, number: int, values: Array, stage: str) -> None:
         nothing = np.full(len(self.problem.targets.moments), np.nan)
@@ -111,7 +109,7 @@ class Ledger:
             "best_trial": -1 if best is None else best.number,
             "search_from": self.search_from,
         }
-        self._store.write(trial_arrays(self.problem, self.trials), progress)
+        self._store.write(self._layout.trials(self.problem, self.trials), progress)
         self._changed.clear()
         spent = time.monotonic() - began
         self._next_flush = time.monotonic() + min(max(_FLUSH_SECONDS, 5 * spent), 4.0)
@@ -134,7 +132,7 @@ class Ledger:
                     self.propose(trial.number, trial.values, trial.stage)
 
     def _read_trials(self) -> list[Trial]:
-        expected = trial_arrays(self.problem, [])
+        expected = self._layout.trials(self.problem, [])
         read = {name: self._store.read(name, forgiving=True) for name in expected}
         count = len(read["status"])
         if count > MOST_TRIALS or any(

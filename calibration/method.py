@@ -1,0 +1,48 @@
+"""What differs between searches that share the ledger, the evaluator and the replay."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+from citysweep.calibration.conclusion import conclude, largest_gap
+from citysweep.calibration.ledger.arrays import FIT_LAYOUT, Layout, result_arrays
+from citysweep.calibration.ledger.trials import Ledger
+from citysweep.calibration.plan import Calibration
+from citysweep.calibration.problem import Problem, Trial
+from citysweep.calibration.replay import fit_strategy
+from citysweep.calibration.search.optuna_trials import Solve
+from citysweep.cluster.runner import Runner
+from citysweep.store.chunks import Values
+
+Results = tuple[dict[str, Values], dict[str, Any]]
+"""The arrays and the attributes that finish a store."""
+
+
+class Ending(NamedTuple):
+    """A search that is over. `runner` starts the cluster if need be; `check` raises on a cancel."""
+
+    ledger: Ledger
+    found: list[Any]
+    runner: Callable[[], Runner]
+    check: Callable[[], None]
+
+
+class Method(NamedTuple):
+    """`results` is given what `strategy` yielded. `note` tells the user of the best trial yet."""
+
+    layout: Layout
+    strategy: Callable[[Any, Ledger, Solve], Iterator[Any]]
+    results: Callable[[Any, Ending], Results]
+    note: Callable[[Any, Trial], str]
+
+
+def _fit_results(calibration: Calibration, ending: Ending) -> Results:
+    problem, ledger = calibration.problem, ending.ledger
+    conclusion = conclude(problem, ledger.current, ending.found, len(ledger.trials))
+    return result_arrays(problem, conclusion), conclusion.attrs()
+
+
+def _fit_note(problem: Problem, best: Trial) -> str:
+    return f"loss {best.loss:.3g}; largest gap {largest_gap(problem, best)}"
+
+
+FITTING = Method(FIT_LAYOUT, fit_strategy, _fit_results, _fit_note)
