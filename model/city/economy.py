@@ -74,6 +74,7 @@ class Terms(NamedTuple):
     down_payment: tuple[float, float]  # (1 − θ)·P, for a unit of floor space
     # Where nobody may rent: the most floor space that a unit of wealth can buy. Else 0.
     space_per_wealth: tuple[float, float] = (0.0, 0.0)
+    down_payment_from_saving: bool = False  # or from the wealth with which the period opens
 
 
 class Economy(NamedTuple):

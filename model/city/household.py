@@ -64,11 +64,12 @@ def step_back(
     next_values: Array,
     values: Array,
     choices: Choices,
+    ages: range,
 ) -> None:
     """Fill one type's `values` and `choices`, given the next period's values and bequests.
 
     Ages are solved from the last to the first, so passing `values` as `next_values` too solves a
-    steady state.
+    steady state. Other ages than `ages` are left as they are.
     """
     size, levels = economy.grid.points.size, economy.shape[-1]
     guesses = np.full((levels, ROUTES, HOMES, 3, size), 1 - economy.tastes.leisure_weight)
@@ -91,6 +92,7 @@ def step_back(
         next_values[patience],
         values[patience],
         choices.of_type(patience),
+        (ages.start, ages.stop),
         work,
     )
 
@@ -106,11 +108,12 @@ def _step_back(
     next_values: Array,
     values: Array,
     choices: Choices,
+    span: tuple[int, int],
     work: _Work,
 ) -> None:
     ages, levels = cohorts.efficiency.shape
     locate_heirs(grid, next_bequests, work.heirs, work.scratch[0])
-    for age in range(ages - 1, -1, -1):
+    for age in range(span[1] - 1, span[0] - 1, -1):
         discount = cohorts.discount * cohorts.survival[age] if age + 1 < ages else 0.0
         for z in range(levels):
             for status in range(STATUSES):

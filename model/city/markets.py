@@ -141,6 +141,7 @@ class Markets:
             income_test_band=p.income_test_band,
             requalify=p.requalify,
             down_payment=tuple(down_payment.tolist()),
+            down_payment_from_saving=p.down_payment_from_saving,
         )
 
     def rental_discount(self, prices: Prices) -> Array:

@@ -58,6 +58,9 @@ class Parameters:
     pension_share_3: Annotated[float, positive("Relative pension at the third level")]
     pension_share_4: Annotated[float, positive("Relative pension at the highest level")]
     local_profit_share: Annotated[float, share("Share of profits paid to residents, lump sum")]
+    down_payment_from_saving: Annotated[
+        bool, Parameter("Owners need the down payment in their saving, not in their opening wealth")
+    ] = False
     wealth_points: Annotated[
         int, Parameter("Points on the wealth grid", at_least=24, at_most=4096)
     ] = 160

@@ -37,12 +37,17 @@ class Population:
         next_values: Array,
         values: Array,
         choices: Choices,
+        ages: range | None = None,
     ) -> None:
-        """Fill `values` and `choices`. With `values` as `next_values` too, for a steady state."""
-        tables = spending_tables(self.economy.tastes, terms)
+        """Fill `values` and `choices`, at all ages or at a run of them.
+
+        With `values` as `next_values` too, for a steady state.
+        """
+        economy, tables = self.economy, spending_tables(self.economy.tastes, terms)
+        ages = range(economy.shape[1]) if ages is None else ages
         self._for_each_type(
             lambda patience: step_back(
-                self.economy, patience, terms, tables, next_bequests, next_values, values, choices
+                economy, patience, terms, tables, next_bequests, next_values, values, choices, ages
             )
         )
 

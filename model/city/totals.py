@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from citysweep.model.city.budget import income_kept
+from citysweep.model.city.budget import TINY, income_kept
 from citysweep.model.city.economy import (
     HOMES,
     MARKET,
@@ -49,18 +49,32 @@ def type_totals(
     # Summed by wealth first: a running sum in the inner loop would not vectorise.
     by_wealth = np.zeros((ZONES, len(Totals._fields), economy.grid.points.size))
     cohorts, own = economy.types[patience], choices.of_type(patience)
-    _add_up(cohorts, economy.grid, terms, own.housing, own.hours, chosen[patience], by_wealth)
+    _add_up(cohorts, economy.grid, terms, own, chosen[patience], by_wealth)
     weighted: Array = economy.type_shares[patience] * by_wealth.sum(axis=-1).T
     return weighted
 
 
+def spare_wealth(economy: Economy, terms: Terms, choices: Choices) -> Array:
+    """By plan: what is left beyond the down payment on the home. Negative where it falls short."""
+    held = economy.grid.points
+    if terms.down_payment_from_saving:
+        held = terms.bond_price * choices.saving
+    return held - _down_payments(terms, choices)
+
+
 def ownership(economy: Economy, terms: Terms, choices: Choices) -> Array:
     """The share of each plan's households who own, as `type_totals` counts them."""
-    down_payment = np.array(terms.down_payment)[list(ZONE_OF_HOME), None]
-    spare = economy.grid.points - down_payment * choices.housing
-    owning: Array = np.clip(0.5 + spare / np.diff(economy.grid.edges), 0, 1)
+    spare, blur = spare_wealth(economy, terms, choices), np.diff(economy.grid.edges)
+    if terms.down_payment_from_saving:
+        spare, blur = spare + TINY, np.minimum(blur, 2 * _down_payments(terms, choices)) + TINY
+    owning: Array = np.clip(0.5 + spare / blur, 0, 1)
     owning[..., MARKET + 1 :, :, :] = 0
     return owning
+
+
+def _down_payments(terms: Terms, choices: Choices) -> Array:
+    payments: Array = np.array(terms.down_payment)[list(ZONE_OF_HOME), None] * choices.housing
+    return payments
 
 
 @lean_kernel
@@ -68,8 +82,7 @@ def _add_up(
     cohorts: Cohorts,
     grid: WealthGrid,
     terms: Terms,
-    housing: Array,
-    hours: Array,
+    choices: Choices,
     chosen: Array,
     by_wealth: Array,
 ) -> None:
@@ -78,8 +91,8 @@ def _add_up(
     for age, z, route, home in np.ndindex((ages, levels, ROUTES, HOMES)):
         mass, size, worked = (
             chosen[age, z, route, home],
-            housing[age, z, route, home],
-            hours[age, z, route, home],
+            choices.housing[age, z, route, home],
+            choices.hours[age, z, route, home],
         )
         sums, efficiency = by_wealth[ZONE_OF_HOME[home]], cohorts.efficiency[age, z]
         retired = 1.0 if age >= cohorts.working_ages else 0.0
@@ -100,9 +113,16 @@ def _add_up(
                 sums[_RC_RETIREES, i] += mass[i] * retired
             continue
         down_payment = terms.down_payment[ZONE_OF_HOME[home]]
+        saving = choices.saving[age, z, route, home]
         for i in range(mass.size):
-            spare = wealth[i] - down_payment * size[i]
-            owners = mass[i] * clip(0.5 + spare / (edges[i + 1] - edges[i]), 0.0, 1.0)
+            # The threshold is blurred across the cell, so that ownership moves continuously.
+            payment = down_payment * size[i]
+            spare, blur = wealth[i] - payment, edges[i + 1] - edges[i]
+            if terms.down_payment_from_saving:
+                # But never so widely that somebody who saves nothing would own.
+                spare = terms.bond_price * saving[i] - payment + TINY
+                blur = min(blur, 2 * payment) + TINY
+            owners = mass[i] * clip(0.5 + spare / blur, 0.0, 1.0)
             sums[_OWNERS, i] += owners
             sums[_LET, i] += (mass[i] - owners) * size[i]
             sums[_SPARE, i] += owners * max(spare, 0.0)

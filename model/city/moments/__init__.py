@@ -11,6 +11,7 @@ from citysweep.model.city.moments import (
     profiles,
     regulation,
     risk,
+    same_states,
     welfare,
     zones,
 )
@@ -24,7 +25,7 @@ _GROUPS = (
     *(regulation.targeting, regulation.long_stays, regulation.insurance),
     *(risk.volatility, risk.moves),
     *(budget.finances, budget.vouchers),
-    welfare.by_group,
+    *(same_states.by_group, welfare.by_group),
     *(profiles.life_cycles, profiles.sizes, profiles.sorting),
 )
 

@@ -76,7 +76,11 @@ class Census:
     @cached_property
     def by_tenure(self) -> tuple[Array, Array, Array]:
         """The mass by plan of owners, market renters and RC tenants."""
-        return self.owners, self.mass - self.owners - self.rc_tenants, self.rc_tenants
+        return self.split_by_tenure(self.mass)
+
+    def split_by_tenure(self, amount: Array) -> tuple[Array, Array, Array]:
+        owned, regulated = amount * self.owning, np.where(IN_RC, amount, 0.0)
+        return owned, amount - owned - regulated, regulated
 
     @cached_property
     def income(self) -> Array:

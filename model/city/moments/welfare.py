@@ -31,7 +31,7 @@ def _by_grouping(name: str, description: str, units: str, compared: bool) -> dic
 
 
 @group(
-    **_by_grouping("welfare", "Welfare change", "%", compared=True),
+    **_by_grouping("welfare", "Welfare change, as members come and go", "%", compared=True),
     **_by_grouping("mean_value", "The group's mean lifetime utility", "utils", compared=False),
     population_by_age=Output("Share of all households", units="share", dims=("age",)),
     population_by_productivity=Output(

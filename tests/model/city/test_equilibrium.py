@@ -8,9 +8,11 @@ from scipy.stats import qmc
 import citysweep
 from citysweep import data
 from citysweep.model.city import PRESETS, city, equilibrium
-from citysweep.model.city.economy import CORE, LUXURY, MARKET, PERIPHERY
+from citysweep.model.city.economy import CORE, LUXURY, MARKET, PERIPHERY, Choices
 from citysweep.model.city.equilibrium import solve_equilibrium
 from citysweep.model.city.parameters import Parameters
+from citysweep.model.city.period import Population
+from citysweep.model.city.totals import ownership
 from citysweep.model.evaluation import evaluate
 from citysweep.model.protocol import Context
 from citysweep.model.settings import preset_values
@@ -81,6 +83,27 @@ def test_markets_clear(found):
     assert demand == pytest.approx(labour, rel=1e-5)
     claims = mass[:, 11:].sum(axis=(0, 1, 3, 4, 5)) @ [0.50, 1.03, 1.13, 1.13]
     assert prices.pension * claims == pytest.approx(0.1 * prices.wage * labour, rel=1e-5)
+
+
+def test_the_down_payment_can_be_asked_of_saving():
+    found = solved(down_payment_from_saving=True)
+    choices, mass = found.choices, found.economy.weighted(found.chosen)[:, :, :, MARKET]
+    price = found.house_price[[CORE, PERIPHERY, CORE], None]
+    owns = (0.885 * choices.saving >= 0.2 * price * choices.housing)[:, :, :, MARKET]
+    assert found.totals.owners.sum() == pytest.approx(np.sum(mass * owns), abs=0.005)
+    owning = ownership(found.economy, found.terms, choices)[:, :, :, MARKET]
+    assert found.totals.owners.sum() == pytest.approx(np.sum(mass * owning), rel=1e-12)
+    assert owning[:, -1].max() < 1e-9  # the oldest save nothing
+
+
+def test_a_run_of_ages_can_be_solved_alone(found):
+    values, choices = found.economy.states(), Choices.blank(found.economy)
+    Population(found.economy).backward(
+        found.terms, found.prices.bequests, found.values, values, choices, range(3, 7)
+    )
+    np.testing.assert_allclose(values[:, 3:7], found.values[:, 3:7], rtol=1e-5)
+    assert not values[:, :3].any()
+    assert not values[:, 7:].any()
 
 
 def test_local_profits_are_paid_out():

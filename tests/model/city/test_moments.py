@@ -126,6 +126,30 @@ def test_the_groups_values_and_welfare_add_up_to_the_whole(dim, baseline, reform
     assert 100 * (whole - 1) == approx(reform["welfare"], rel=1e-8)
 
 
+def test_groups_with_fixed_members_show_no_gain_from_a_change_of_members():
+    """Under `requalify` entrants cut their hours and drop from the second quartile to the first."""
+    o = solve(requalify=True).outputs
+    assert o["welfare_by_income_quartile"][1] > 5
+    assert np.abs(o["same_state_welfare_by_income_quartile"]).max() < 2
+    owners, renters, tenants = o["same_state_welfare_by_tenure"]
+    assert tenants < 0 < owners < renters
+    # A newborn's state is the same in both, but for the inheritance.
+    assert o["same_state_welfare_by_age"][0] == approx(o["welfare_by_age"][0], abs=0.05)
+
+
+def test_fixed_groups_weigh_the_baselines_states(baseline, reform):
+    before, after = (
+        solve_equilibrium(Parameters(**PRINTED | changes))
+        for changes in ({}, {"mandate": 2.0, "tax_level": 0.73})
+    )
+    mass = before.economy.weighted(before.states)
+    for name, others in [("", None), ("_by_age", (0, 2, 3, 4)), ("_by_productivity", (0, 1, 3, 4))]:
+        change = (mass * after.values).sum(others) / (mass * before.values).sum(others)
+        gain = 100 * (change ** (1 / ((1 - 5) * (1 - 0.63))) - 1)
+        assert reform[f"same_state_welfare{name}"] == approx(gain, abs=2e-3)
+        assert np.all(baseline.outputs[f"same_state_welfare{name}"] == 0)
+
+
 def test_supply_elasticity_is_the_slope_of_the_long_run_supply_curve(baseline):
     """Along it the wage rises a quarter as fast as the stock, as Appendix E assumes."""
     land, depreciation = 2.11 * np.array([0.0238, 1]), np.array([0.058, 0.096])

@@ -1,5 +1,6 @@
 """The moments against a panel of simulated households, who draw every chance for themselves."""
 
+from dataclasses import asdict, replace
 from types import SimpleNamespace
 
 import numpy as np
@@ -9,8 +10,9 @@ from pytest import approx
 from citysweep.model.city import PRESETS, city, moments
 from citysweep.model.city.economy import CORE, ENTER, LUXURY, MARKET, NOT_RC, PERIPHERY, STAY
 from citysweep.model.city.equilibrium import solve_equilibrium
+from citysweep.model.city.moments.survey import Survey
 from citysweep.model.city.parameters import Parameters
-from citysweep.model.protocol import Context
+from citysweep.model.protocol import Context, Solved
 
 HOUSEHOLDS = 80_000
 AGES, WORKING = 20, 11
@@ -65,6 +67,7 @@ def simulate(found, seed=0):
             {
                 "z": z,
                 "point": point,
+                "status": status,
                 "was_in_rc": status != NOT_RC,
                 "in_rc": in_rc,
                 "zone": zone,
@@ -223,6 +226,30 @@ def test_values_by_group(case):
     for dim, group in groups.items():
         simulated = [mean(panel.value, panel.weight, group == k) for k in range(group.max() + 1)]
         assert outputs[f"mean_value_by_{dim}"] == approx(simulated, rel=0.02), dim
+
+
+def test_welfare_of_fixed_groups(case):
+    """The baseline's households keep their states and groups, and get another economy's values."""
+    found, _, panel = case
+    p = found.markets.p
+    reformed = solve_equilibrium(replace(p, requalify=not p.requalify))
+    baseline = Solved(asdict(p), state=found.start.packed())
+    outputs = moments.same_states.by_group.measure(Survey(reformed, baseline))
+    value = reformed.values[
+        (~panel.patient).astype(int), np.arange(AGES)[:, None], panel.z, panel.status, panel.point
+    ]
+    groups = {
+        "income_quartile": (4 * panel.income_rank).astype(int),
+        "wealth_quartile": (4 * panel.wealth_rank).astype(int),
+        "tenure": np.where(panel.in_rc, 2, ~panel.owns),
+    }
+    for dim, group in groups.items():
+        now, before = (
+            np.bincount(group.ravel(), (each * panel.weight).ravel())
+            for each in (value, panel.value)
+        )
+        gain = 100 * ((now / before) ** (1 / ((1 - p.risk_aversion) * (1 - p.leisure_weight))) - 1)
+        assert outputs[f"same_state_welfare_by_{dim}"] == approx(gain, abs=0.05, rel=0.03), dim
 
 
 def test_rent_burdens(case):
