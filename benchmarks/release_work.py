@@ -5,6 +5,7 @@
 Each function takes a clock, and returns the seconds of its work without its set-up.
 """
 
+import contextlib
 import json
 import os
 import statistics
@@ -53,6 +54,7 @@ def first_solve(clock):
 def surface_point(clock):
     """The mean over three of the study's chains, each point starting from those before it."""
     from citysweep.cluster.batches import CHAIN_MEMORY
+    from citysweep.model.errors import NoEquilibrium
     from citysweep.model.evaluation import evaluate
     from citysweep.model.loading import load_model
     from citysweep.model.protocol import Context
@@ -70,7 +72,8 @@ def surface_point(clock):
         for mandate, upzoning in chain:
             point = point_values(city, values, None, {"mandate": mandate, "upzoning": upzoning})
             context = Context(neighbours=behind, baseline=baseline, outputs=outputs)
-            behind = (evaluate(city, point, context), *behind)[:CHAIN_MEMORY]
+            with contextlib.suppress(NoEquilibrium):  # as at the study's largest mandates
+                behind = (evaluate(city, point, context), *behind)[:CHAIN_MEMORY]
     return (clock() - began) / sum(map(len, chains))
 
 
