@@ -21,9 +21,13 @@ class Inference:
 
     jacobian: Array
     sensitivity: Array
-    std_errors: Array | None
+    covariance: Array | None
     worst_case_std_errors: Array | None
     warnings: list[str]
+
+    @property
+    def std_errors(self) -> Array | None:
+        return None if self.covariance is None else np.sqrt(np.diag(self.covariance))
 
 
 def infer(problem: Problem, estimate: Array, jacobian: Array, doubt: Array | None) -> Inference:
@@ -43,16 +47,16 @@ def infer(problem: Problem, estimate: Array, jacobian: Array, doubt: Array | Non
     sensitivity[unidentified] = np.nan
     stretch = problem.scales.slopes(estimate)
     sensitivity *= stretch[:, None]
-    errors = worst_case = None
+    covariance = worst_case = None
     if targets.covariance is not None:
-        errors = np.sqrt(np.einsum("pm,mn,pn->p", sensitivity, targets.covariance, sensitivity))
+        covariance = sensitivity @ targets.covariance @ sensitivity.T
     elif targets.std_errors is not None:
-        errors = np.linalg.norm(sensitivity * targets.std_errors, axis=1)
+        covariance = sensitivity * targets.std_errors**2 @ sensitivity.T
         worst_case = np.abs(sensitivity) @ targets.std_errors  # Cocci and Plagborg-Møller
     measured = ~np.isnan(jacobian[targets.counted]).all(axis=0)
     warnings = _identification_warnings(problem, measured, has_effect, unidentified)
     warnings += _bound_warnings(problem, estimate)
-    return Inference(jacobian / stretch, sensitivity, errors, worst_case, warnings)
+    return Inference(jacobian / stretch, sensitivity, covariance, worst_case, warnings)
 
 
 def _sensitivity(whitening: Array, jacobian: Array, rank: int) -> Array:

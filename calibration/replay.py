@@ -109,13 +109,13 @@ class _Replay:
         self._earlier = [t for t in ledger.trials[: self.position] if ledger.is_current(t)]
         self._by_point = {trial.values.tobytes(): trial for trial in self._earlier}
 
-    def solve(self, points: Sequence[Array], stage: str) -> list[Trial]:
+    def solve(self, points: Sequence[Array], stages: Sequence[str]) -> list[Trial]:
         """The budget only cuts the sequence of trials short, so raising it changes none of them."""
         ledger = self._ledger
         rows = slice(self.position, min(self.position + len(points), self._budget))
         if not all(map(self._is_same, ledger.trials[rows], points)):
             raise _Diverged
-        for number, point in zip(range(rows.start, rows.stop), points, strict=False):
+        for number, point, stage in zip(range(rows.start, rows.stop), points, stages, strict=False):
             self._enter(number, point, stage)
         self._finish([t for t in ledger.trials[rows] if t.status == Status.PENDING], self._earlier)
         trials, self.position = ledger.trials[rows], rows.stop

@@ -14,8 +14,10 @@ from citysweep.store.chunks import Values, status_values
 TRIAL_CHUNK = 256
 
 _T, _P, _M = "trial", "parameter", "moment"
+_OTHER_P = "other_parameter"
 _ARRAYS = {
     "parameter": ((_P,), "Free parameter"),
+    _OTHER_P: ((_OTHER_P,), "Free parameter"),
     "lower": ((_P,), "Lower bound"),
     "upper": ((_P,), "Upper bound"),
     "log_scale": ((_P,), "1 if the parameter is searched in logs"),
@@ -38,6 +40,7 @@ _ARRAYS = {
     "gap": ((_M,), "Fitted minus target, as a share of the target unless that is 0"),
     "jacobian": ((_M, _P), "Change in the moment per unit of the parameter"),
     "sensitivity": ((_P, _M), "Change in the estimate per unit of the target"),
+    "estimate_covariance": ((_P, _OTHER_P), "Covariance of the estimates"),
     "std_error": ((_P,), "Standard error"),
     "worst_case_std_error": ((_P,), "Largest standard error over the targets' correlations"),
 }
@@ -82,18 +85,22 @@ def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dic
     """NaN until there is a conclusion. Standard errors exist only where the targets have them."""
     targets = problem.targets
     sizes = {_P: len(problem.parameters), _M: len(targets.moments)}
+    sizes[_OTHER_P] = sizes[_P]
     names = ["estimate", "fitted", "gap", "jacobian", "sensitivity"]
     if targets.std_errors is not None:
-        names += ["std_error"] + ["worst_case_std_error"] * (targets.covariance is None)
+        names += ["std_error", "estimate_covariance"]
+        names += ["worst_case_std_error"] * (targets.covariance is None)
     found: dict[str, Any] = {
         name: np.full([sizes[dim] for dim in _ARRAYS[name][0]], np.nan) for name in names
     }
+    if targets.std_errors is not None:
+        found[_OTHER_P] = _texts(problem.parameters)
     if conclusion is not None and (best := conclusion.best) is not None:
         found |= {"estimate": problem.scales.natural(best.values), "fitted": best.simulated}
         found["gap"] = targets.gaps(best.simulated)
     if conclusion is not None and (inference := conclusion.inference) is not None:
         found |= {"jacobian": inference.jacobian, "sensitivity": inference.sensitivity}
-        found["std_error"] = inference.std_errors
+        found |= {"std_error": inference.std_errors, "estimate_covariance": inference.covariance}
         found["worst_case_std_error"] = inference.worst_case_std_errors
     return _described(**found)
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any, cast
 
 import numpy as np
 import optuna
@@ -10,10 +11,11 @@ from optuna.samplers import BaseSampler, RandomSampler
 
 from citysweep.calibration.problem import Problem, Trial
 from citysweep.calibration.scales import Scales
+from citysweep.calibration.search.rounds import Ask, Result, Search, tried
 from citysweep.model.protocol import Array
 
-Solve = Callable[[Sequence[Array], str], list[Trial]]
-"""Points and the name of their stage, to their trials. It raises when no more may be made."""
+Solve = Callable[[Sequence[Array], Sequence[str]], list[Trial]]
+"""Points and the names of their stages, to their trials. It raises when no more may be made."""
 
 _PENALTY_WITH_NOTHING_SOLVED = 1e12
 
@@ -38,8 +40,6 @@ class OptunaTrials:
         self._ranges = ranges(problem.parameters, problem.scales)
         self._worst = max((trial.loss for trial in earlier if trial.ok), default=np.nan)
         self._optuna = new_study(sampler or RandomSampler(seed=0))
-        # Grid samplers call `stop`, which optuna allows only inside its own loop.
-        self._optuna.stop = self._stop  # type: ignore[method-assign]
         for trial in earlier:
             self._optuna.add_trial(
                 optuna.trial.create_trial(
@@ -53,36 +53,58 @@ class OptunaTrials:
     def best(self) -> Trial | None:
         return min((t for t in self.trials if t.ok), key=lambda t: t.loss, default=None)
 
+    def run(self, search: Search[Result]) -> Result:
+        """Answer a search's rounds until it ends."""
+        trials: Any = None
+        while True:
+            try:
+                asks = search.send(trials)
+            except StopIteration as end:
+                return cast(Result, end.value)
+            trials = self._answered(asks)
+
     def try_points(self, points: Sequence[Array], stage: str) -> list[Trial]:
-        points = [self.problem.clipped(point) for point in points]
-        for point in points:
-            self._optuna.enqueue_trial(self.problem.named(point))
-        return self._tried(len(points), stage, points)
+        return self.run(tried(points, stage))
 
     def try_sampled(self, count: int, stage: str) -> list[Trial]:
-        return self._tried(count, stage, [])
+        return self.run(tried([None] * count, stage))
 
-    def _tried(self, count: int, stage: str, points: list[Array]) -> list[Trial]:
-        """optuna has the parameters in their own units, so given `points` are not read back."""
-        names, searched = self.problem.parameters, self.problem.scales.searched
+    def _answered(self, asks: Sequence[Ask]) -> list[Trial]:
         with quiet_optuna():
-            asked = [self._optuna.ask(self._ranges) for _ in range(count)]
-            points = points or [searched(np.array([a.params[n] for n in names])) for a in asked]
-            trials = self._solve(points, stage) if points else []
+            questions, points = zip(*map(self._asked, asks), strict=True)
+            trials = self._solve(points, [ask.stage for ask in asks])
             self._worst = np.fmax.reduce([self._worst, *(trial.loss for trial in trials)])
-            for question, trial in zip(asked, trials, strict=True):
-                self._optuna.tell(question, self._told_loss(trial))
+            for question, trial in zip(questions, trials, strict=True):
+                self._tell(question, trial)
         self.trials += trials
         return trials
+
+    def _asked(self, ask: Ask) -> tuple[optuna.Trial, Array]:
+        """optuna has the parameters in their own units, so a given point is not read back."""
+        problem = self.problem
+        if ask.values is None:
+            question = self._optuna.ask(self._ranges)
+            natural = np.array([question.params[name] for name in problem.parameters])
+            return question, problem.scales.searched(natural)
+        point = problem.clipped(ask.values)
+        self._optuna.enqueue_trial(problem.named(point))
+        return self._optuna.ask(self._ranges), point
+
+    def _tell(self, question: optuna.Trial, trial: Trial) -> None:
+        try:
+            self._optuna.tell(question, self._told_loss(trial))
+        except RuntimeError as error:
+            # A sampler with no points left calls `Study.stop`, which raises outside optuna's own
+            # loop. The trial is recorded all the same.
+            if "Study.stop" not in str(error):
+                raise
+            self.sampler_is_exhausted = True
 
     def _told_loss(self, trial: Trial) -> float:
         """Samplers learn nothing from NaN, so a point with no result counts as the worst yet."""
         if trial.ok:
             return trial.loss
         return _PENALTY_WITH_NOTHING_SOLVED if np.isnan(self._worst) else 2 * float(self._worst) + 1
-
-    def _stop(self) -> None:
-        self.sampler_is_exhausted = True
 
 
 def ranges(parameters: Sequence[str], scales: Scales) -> dict[str, BaseDistribution]:

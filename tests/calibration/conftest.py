@@ -32,9 +32,9 @@ def search_here():
     def run(function, problem, budget=1000):
         trials = []
 
-        def solve(points, stage):
+        def solve(points, stages):
             first = len(trials)
-            for point in points:
+            for point, stage in zip(points, stages, strict=True):
                 if len(trials) == budget:
                     raise TimeoutError
                 moments = np.asarray(function(point), dtype=float)

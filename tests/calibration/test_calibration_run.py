@@ -53,6 +53,8 @@ def test_standard_errors_reach_the_store(calibrate):
     fit = calibrate(market, free=SPEC["free"], targets=targets)
     assert fit.attrs["outcome_message"].startswith("The search converged")
     assert (fit.std_error > 0).all()
+    variance = fit.estimate_covariance.sel(parameter="scale", other_parameter="scale")
+    assert variance == pytest.approx(fit.std_error.sel(parameter="scale") ** 2)
     assert (fit.worst_case_std_error > fit.std_error).all()
 
 

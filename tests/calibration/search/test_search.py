@@ -125,6 +125,7 @@ def test_a_linear_model_gives_the_textbook_formulas(search_here, options, weight
     assert conclusion.best.values == pytest.approx(sensitivity @ values, rel=1e-5)
     assert inference.jacobian == pytest.approx(SLOPES)
     assert inference.sensitivity == pytest.approx(sensitivity)
+    assert inference.covariance == pytest.approx(sensitivity @ covariance @ sensitivity.T)
     variances = np.diag(sensitivity @ covariance @ sensitivity.T)
     assert inference.std_errors == pytest.approx(np.sqrt(variances))
     assert (inference.worst_case_std_errors is None) == ("covariance" in options)
