@@ -1,5 +1,6 @@
 """What a search is asked to do, and what it learns from one solve."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -71,6 +72,9 @@ class Problem:
     def is_fit(self, trial: Trial) -> bool:
         """Whether one trial alone can end the search."""
         return not self.runs_to_convergence and self.is_within_tolerance(trial)
+
+    def best(self, trials: Sequence[Trial]) -> Trial | None:
+        return min((trial for trial in trials if trial.ok), key=lambda t: t.loss, default=None)
 
     def improves(self, loss: float, record: float) -> bool:
         """Whether a loss is lower by more than two descents to one minimum would differ."""

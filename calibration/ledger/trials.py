@@ -63,7 +63,7 @@ class Ledger:
 
     @property
     def best(self) -> Trial | None:
-        return min((t for t in self.current if t.ok), key=lambda t: t.loss, default=None)
+        return self.problem.best(self.current)
 
     def is_current(self, trial: Trial) -> bool:
         return trial.status != Status.PENDING and trial.model_index == self.model_index

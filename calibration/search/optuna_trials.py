@@ -32,12 +32,13 @@ class OptunaTrials:
         solve: Solve,
         sampler: BaseSampler | None = None,
         earlier: Sequence[Trial] = (),
+        distributions: dict[str, BaseDistribution] | None = None,
     ) -> None:
         self.problem = problem
         self.trials = list(earlier)
         self.sampler_is_exhausted = False
         self._solve = solve
-        self._ranges = ranges(problem.parameters, problem.scales)
+        self._ranges = distributions or ranges(problem.parameters, problem.scales)
         self._worst = max((trial.loss for trial in earlier if trial.ok), default=np.nan)
         self._optuna = new_study(sampler or RandomSampler(seed=0))
         for trial in earlier:
@@ -51,7 +52,7 @@ class OptunaTrials:
 
     @property
     def best(self) -> Trial | None:
-        return min((t for t in self.trials if t.ok), key=lambda t: t.loss, default=None)
+        return self.problem.best(self.trials)
 
     def run(self, search: Search[Result]) -> Result:
         """Answer a search's rounds until it ends."""
