@@ -31,8 +31,7 @@ from citysweep.model.loading import load_model
 from citysweep.model.protocol import Context, Solution, Solved, declare
 from citysweep.model.settings import preset_values
 from citysweep.model.status import Status
-from citysweep.specs.spec_files import read_spec
-from citysweep.studies import find_spec
+from citysweep.specs.spec_files import find_spec, read_spec
 from citysweep.sweeps.design.route import _LONGEST as CHAIN_LENGTH
 from citysweep.sweeps.sweep_run import _PIECE_SECONDS
 

@@ -21,8 +21,7 @@ from harness import figure, interleaved, print_table, ratio, seconds_of, spread,
 import citysweep
 import citysweep.solving
 from citysweep.cluster.client import connected
-from citysweep.specs.spec_files import read_spec
-from citysweep.studies import find_spec
+from citysweep.specs.spec_files import find_spec, read_spec
 from citysweep.sweeps.plan import plan_sweep
 
 

@@ -4,7 +4,8 @@ import logging
 import math
 import numbers
 import os
-from collections.abc import Iterable, Iterator, Mapping
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -18,7 +19,8 @@ from citysweep.model.moments import check_moment, parse_moment
 from citysweep.model.protocol import Model, Output
 from citysweep.specs.schema import blaming
 from citysweep.specs.spreadsheets import Table, read_matrix, read_table
-from citysweep.specs.spreadsheets.numerals import read_number
+from citysweep.specs.spreadsheets.numerals import is_number, read_number
+from citysweep.specs.spreadsheets.sheets import Row
 from citysweep.specs.spreadsheets.tables import recogniser, resembled
 
 MOST_TARGETS = 2_000
@@ -30,6 +32,7 @@ _HEADINGS = {
     **dict.fromkeys(("std_error", "std_errors", "std_err", "standard_error", "se"), "std_error"),
     **dict.fromkeys(("weight", "weights"), "weight"),
 }
+_EXPECTED = "moment and value"
 
 Entries = dict[str, dict[str, float]]
 
@@ -43,7 +46,7 @@ def read_targets(
     if hasattr(given, "items") and not hasattr(given, "itertuples"):
         entries = _from_mapping(_by_moment(given, model, forms), model)
     elif isinstance(given, Path) or hasattr(given, "itertuples"):
-        entries = _from_table(given, model)
+        entries = _from_table(read_table(given, recogniser(_HEADINGS), _EXPECTED), model)
     else:
         raise InputError("targets must be a table of moments and values, or the name of a file")
     targets = replace(_assembled(entries), forms=forms)
@@ -62,6 +65,40 @@ def read_targets(
         raise (
             InputError(f"{covariance}: {error}") if isinstance(covariance, Path) else error
         ) from None
+
+
+def split_targets(
+    given: Any, model: Model, names: Sequence[str], folder: Path | None = None
+) -> tuple[str, dict[Any, Entries]] | None:
+    """The one of `names` that heads a column of a table, and the targets of each of its labels."""
+    given = _located(given, folder)
+    if not (isinstance(given, Path) or hasattr(given, "itertuples")):
+        return None
+    table = read_table(given, recogniser({name: name for name in names} | _HEADINGS), _EXPECTED)
+    found = [name for name in names if name in table.columns and name not in _HEADINGS]
+    if len(found) > 1:
+        raise table.error(table.header, f"only one of {' and '.join(found)} may split the targets")
+    if not found:
+        return None
+    (column,) = found
+    table = _with_all_columns(table, column)
+    rows = [row for row in table.rows if any(table.cell(row, c) != "" for c in table.columns)]
+    groups: dict[Any, list[Row]] = {}
+    for row, label in zip(rows, _labels(table, rows, column), strict=True):
+        groups.setdefault(label, []).append(row)
+    return column, {label: _entries(table, own, model) for label, own in groups.items()}
+
+
+def _labels(table: Table, rows: Sequence[Row], column: str) -> list[Any]:
+    """Numbers if all are, but a code such as 06075 stays a text."""
+    cells = [table.cell(row, column) for row in rows]
+    for row, cell in zip(rows, cells, strict=True):
+        if cell == "":
+            raise table.error(row, "this is empty; every row needs a label", column)
+    if not all(is_number(cell) and not re.match(r"0\d", str(cell)) for cell in cells):
+        return [cell if isinstance(cell, str) else f"{cell:.15g}" for cell in cells]
+    values = [table.number(row, column) for row in rows]
+    return [int(value) for value in values] if all(v.is_integer() for v in values) else values
 
 
 def units_of(model: Model, moment: str) -> str:
@@ -133,11 +170,14 @@ def _fields(entry: Any, units: str) -> Iterator[tuple[str, float]]:
         raise InputError("it has no value")
 
 
-def _from_table(source: Any, model: Model) -> Entries:
-    table = _with_all_columns(read_table(source, recogniser(_HEADINGS), "moment and value"))
+def _from_table(table: Table, model: Model) -> Entries:
+    return _entries(_with_all_columns(table), table.rows, model)
+
+
+def _entries(table: Table, rows: Sequence[Row], model: Model) -> Entries:
     entries: Entries = {}
     lines: dict[str, int] = {}
-    for row in table.rows:
+    for row in rows:
         if all(table.cell(row, column) == "" for column in table.columns):
             continue
         with table.blaming(row):
@@ -152,12 +192,13 @@ def _from_table(source: Any, model: Model) -> Entries:
     return entries
 
 
-def _with_all_columns(table: Table) -> Table:
+def _with_all_columns(table: Table, *needed: str) -> Table:
     """Row names may be the moments. An optional column left wholly empty is not there."""
     columns = {
         column: position
         for column, position in table.columns.items()
-        if column in ("moment", "value") or any(row.cells[position] != "" for row in table.rows)
+        if column in ("moment", "value", *needed)
+        or any(row.cells[position] != "" for row in table.rows)
     }
     absent = {spelling: c for spelling, c in _HEADINGS.items() if c not in table.columns}
     for position, heading in table.other_columns().items():

@@ -16,11 +16,11 @@ from citysweep.reports.dry_run import check_presentation, empty_cube, empty_fit
 from citysweep.reports.presentation.entries import from_spec, to_json
 from citysweep.reports.presentation.schema import SPEC_KEYS
 from citysweep.specs.schema import blaming
-from citysweep.specs.spec_files import read_spec
+from citysweep.specs.spec_files import find_spec, read_spec
 from citysweep.store.folders import Location
 from citysweep.store.store import Store
 from citysweep.store.summary import Summary
-from citysweep.studies import allow_imports_from, find_spec, kind_of
+from citysweep.studies import allow_imports_from, kind_of
 
 Spec = str | PathLike[str] | Mapping[str, Any]
 

@@ -1,6 +1,5 @@
 """Specs: the built-in studies, a user's files, and copies of the first to make the second."""
 
-import os
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -13,19 +12,6 @@ from citysweep.model.errors import InputError, unknown_name
 _CALIBRATION_KEYS = ("free", "targets", "trials")
 _DESIGN_KEYS = ("axes", "sample", "points")
 _FILE_KEYS = ("targets", "covariance", "points")
-
-
-def find_spec(spec: str | os.PathLike[str]) -> Path:
-    """A file of that name, or else a built-in study."""
-    path, built_in = Path(spec).expanduser(), data.studies()
-    if isinstance(spec, str) and spec in built_in and not path.is_file():
-        return built_in[spec]
-    if path.is_dir() and path.suffix == ".zarr":
-        raise InputError(f"{spec} is a store, not a spec; carry on with `citysweep resume {spec}`")
-    if path.exists():
-        return path
-    nearby = [str(file) for file in path.parent.glob("*.toml")]
-    raise unknown_name("spec file or study", os.fspath(spec), [*nearby, *built_in])
 
 
 def kind_of(spec: Mapping[str, Any]) -> str:

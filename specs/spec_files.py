@@ -1,4 +1,4 @@
-"""Read a spec's TOML, however an editor saved it."""
+"""Find a spec, and read its TOML, however an editor saved it."""
 
 import codecs
 import os
@@ -6,7 +6,8 @@ import tomllib
 from pathlib import Path
 from typing import Any
 
-from citysweep.model.errors import InputError
+from citysweep import data
+from citysweep.model.errors import InputError, unknown_name
 
 MOST_SPEC_BYTES = 1_000_000
 _UNREADABLE = "\ufffd"
@@ -15,6 +16,19 @@ _HINTS = {
     "“”‘’": "use straight quotes",
     "\xa0": "replace its non-breaking spaces with plain ones",
 }
+
+
+def find_spec(spec: str | os.PathLike[str], folder: Path = Path()) -> Path:
+    """A file of that name, or else a built-in study."""
+    path, built_in = folder / Path(spec).expanduser(), data.studies()
+    if isinstance(spec, str) and spec in built_in and not path.is_file():
+        return built_in[spec]
+    if path.is_dir() and path.suffix == ".zarr":
+        raise InputError(f"{spec} is a store, not a spec; carry on with `citysweep resume {spec}`")
+    if path.exists():
+        return path
+    nearby = [str(file) for file in path.parent.glob("*.toml")]
+    raise unknown_name("spec file or study", os.fspath(spec), [*nearby, *built_in])
 
 
 def read_spec(path: str | os.PathLike[str]) -> dict[str, Any]:

@@ -17,7 +17,7 @@ from citysweep.model.errors import InputError
 from citysweep.model.status import Status
 from citysweep.store.chunks import Index, Values, Variable, chunk_key, corner
 from citysweep.store.errors import DamagedStore, StoreError
-from citysweep.store.folders import Location, folder_at
+from citysweep.store.folders import DiskFolder, Location, MemoryFolder, folder_at
 from citysweep.store.lock import Run, locked
 from citysweep.store.metadata import (
     CONSOLIDATED,
@@ -32,6 +32,11 @@ from citysweep.store.metadata import (
 MOST_POINTS = 20_000_000
 NEXT = f"{PRIVATE}/next"
 """Where a store's successor is built. The attribute `moving_from` sends readers there."""
+
+DERIVED = "derived_from"
+"""The attribute of a sweep's array that is no output, such as an error band."""
+ANALYSIS = "analysis"
+"""A sweep that has such arrays says here whether they are `running` or `finished`."""
 
 _SPARE_METADATA = f"{PRIVATE}/metadata.json"
 _CREATING = f"{PRIVATE}/creating"
@@ -97,15 +102,35 @@ class Store:
 
     @property
     def outputs(self) -> list[str]:
-        """A sweep's outputs: its arrays of floats that are not labels."""
+        """A sweep's outputs: its arrays of floats that are neither labels nor derived."""
         if self.kind != "sweep":
             return []
-        labels = str(self.attrs.get("coordinates", "")).split()
+        others = [*str(self.attrs.get("coordinates", "")).split(), *self.derived]
         return [
             name
             for name, variable in self.variables.items()
-            if variable.dtype == "<f8" and variable.dims != (name,) and name not in labels
+            if variable.dtype == "<f8" and variable.dims != (name,) and name not in others
         ]
+
+    @property
+    def derived(self) -> list[str]:
+        return [name for name, variable in self.variables.items() if DERIVED in variable.attrs]
+
+    def drop_derived(self) -> None:
+        """The next run makes them again, from the stores within this one."""
+        if self.derived:
+            self.declare({ANALYSIS: "running"}, dropped=self.derived)
+
+    def within(self, key: str) -> "Store":
+        """A store of its own inside this one, out of the sight of this one's readers."""
+        if isinstance(self.folder, MemoryFolder):
+            return Store()
+        if not isinstance(self.folder, DiskFolder):
+            return Store(f"{self.location}/{PRIVATE}/{key}")
+        path = self.folder.path / PRIVATE / key
+        if not path.resolve().is_relative_to(self.folder.path):
+            raise InputError(f"{self.location} holds a link that leads out of it, at {key}")
+        return Store(path)
 
     def json_attr(self, name: str) -> dict[str, Any]:
         found = parse_json(self.attrs.get(name, "{}"))

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from citysweep.model.status import STATUS_NAMES, Status
 from citysweep.store.chunks import chunk_key
 from citysweep.store.lock import RunRecord, last_run
-from citysweep.store.store import Store
+from citysweep.store.store import ANALYSIS, Store
 
 _COMMONEST = 5
 _MOST_BYTES_VERIFIED = 2**28
@@ -59,6 +59,7 @@ def summarise(store: Store, verify: bool = True) -> Summary:
     is_complete = (
         store.attrs["outcome"] != "running" if "outcome" in store.attrs else not counts["pending"]
     )
+    is_complete &= store.attrs.get(ANALYSIS) != "running"
     state, note = _state(record, is_held, is_complete and not damaged)
     if damaged:
         note = "the store is damaged; `citysweep resume` solves again what was lost"

@@ -4,10 +4,12 @@ import hashlib
 import json
 import math
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from pydantic import Field
 
 from citysweep.model.elements import array_of, check_elements, folded, parse_element
@@ -29,6 +31,7 @@ from citysweep.sweeps.design.points import (
     Column,
     Design,
     Dimension,
+    cases,
     labels_in,
     refuse_too_many,
     spread_over,
@@ -57,18 +60,22 @@ def plan_sweep(
     presentation: dict[str, Any] | None = None,
 ) -> Sweep:
     """Check a spec. Its paths are relative to `folder`, and its errors name `source`."""
-    if isinstance(spec.get("outputs"), str):
-        spec = {**spec, "outputs": [spec["outputs"]]}
-    given = validated(SweepSpec, dict(spec), source)
-    with blaming(source, "model"):
-        model = load_model(given.model, folder)
+    given, model = read_sweep(spec, folder, source)
     with blaming(source):
-        dimensions, described = _dimensions(model, given, folder)
+        dimensions, described = read_dimensions(model, given, folder)
         presets = {}
         for label in labels_in(dimensions, "preset"):
             with blaming(key="preset"):
                 presets[label] = resolve_preset(model, label or given.preset, folder)
         return assemble(model, given, dimensions, presets, described, presentation)
+
+
+def read_sweep(spec: Mapping[str, Any], folder: Path, source: str) -> tuple[SweepSpec, Model]:
+    if isinstance(spec.get("outputs"), str):
+        spec = {**spec, "outputs": [spec["outputs"]]}
+    given = validated(SweepSpec, dict(spec), source)
+    with blaming(source, "model"):
+        return given, load_model(given.model, folder)
 
 
 def assemble(
@@ -84,15 +91,10 @@ def assemble(
         fixed = checked(model, given.fixed)
     with blaming(key="outputs"):
         outputs = wanted_outputs(model, given.outputs)
-    with blaming(key="policy"):
-        settings = [
-            changed(preset, policy_changes(model, policy or given.policy, preset))
-            for preset in (presets[label] for label in labels_in(dimensions, "preset"))
-            for policy in labels_in(dimensions, "policy")
-        ]
-    with blaming(key="fixed"):
-        settings = [changed(setting, fixed) for setting in settings]
-    design = Design(tuple(dimensions), settings)
+    origins = [
+        changed(presets[case["preset"]], parameters_in(model, case)) for case in cases(dimensions)
+    ]
+    design = _design(model, dimensions, origins, given.policy, fixed)
     _refuse_given_twice(given, design)
     _refuse_unsolvable(model, design, fixed)
     declared_layout(model, outputs).refuse_clashes(design)
@@ -110,9 +112,54 @@ def assemble(
         "parameters": _common_values(design),
         "presets": presets,
     }
+    if picking := [d.name for d in dimensions if d.picks_preset]:
+        record["preset_axes"] = picking
     return Sweep(
-        model, given.model, design, presets, outputs, given.timeout, jsonable(record), presentation
+        model=model,
+        reference=given.model,
+        design=design,
+        presets=presets,
+        origins=origins,
+        fixed=fixed,
+        outputs=outputs,
+        timeout=given.timeout,
+        spec=jsonable(record),
+        presentation=presentation,
     )
+
+
+def with_origins(
+    sweep: Sweep, dimensions: Sequence[Dimension], origin_of: Callable[[Mapping[str, Any]], Values]
+) -> Sweep:
+    """The sweep over these dimensions, with other values in place of each case's preset."""
+    origins = [origin_of(case) for case in cases(dimensions)]
+    design = _design(sweep.model, dimensions, origins, sweep.spec["policy"], sweep.fixed)
+    return replace(sweep, design=design, origins=origins)
+
+
+def parameters_in(model: Model, labels: Mapping[str, Any]) -> dict[str, Any]:
+    """Those labels that are values of the model's own parameters."""
+    return {
+        name: label
+        for name, label in labels.items()
+        if array_of(name) in model.parameters and name not in NAMED
+    }
+
+
+def _design(
+    model: Model,
+    dimensions: Sequence[Dimension],
+    origins: Sequence[Values],
+    policy: str | None,
+    fixed: Values,
+) -> Design:
+    with blaming(key="policy"):
+        settings = [
+            changed(origin, policy_changes(model, case["policy"] or policy, origin))
+            for case, origin in zip(cases(dimensions), origins, strict=True)
+        ]
+    with blaming(key="fixed"):
+        return Design(tuple(dimensions), [changed(setting, fixed) for setting in settings])
 
 
 def column_slot(model: Model, name: str) -> Slot:
@@ -133,7 +180,7 @@ def columns_digest(columns: Mapping[str, Column]) -> str:
     return digest.hexdigest()[:16]
 
 
-def _dimensions(
+def read_dimensions(
     model: Model, given: SweepSpec, folder: Path
 ) -> tuple[list[Dimension], dict[str, Any]]:
     if given.sample is not None and given.points is not None:
@@ -212,8 +259,9 @@ def _refuse_unsolvable(model: Model, design: Design, fixed: Values) -> None:
         missing = [n for n in model.parameters if n not in setting and n not in design.columns]
         if missing:
             raise InputError(f"{model.name} has no default for {', '.join(missing)}; give a value")
-        check_elements(setting, [*design.columns, *(n for n in fixed if n not in setting)])
-        folded({**setting, **{name: column[0] for name, column in design.columns.items()}})
+        swept = design.labels_at(np.zeros(1, dtype=np.intp))
+        check_elements(setting, [*swept, *(n for n in fixed if n not in setting)])
+        folded({**setting, **{name: column[0] for name, column in swept.items()}})
     if model.check is None:
         return
     errors = []

@@ -48,6 +48,9 @@ def plan_resume(
 
 
 def _dimension(store: Store, model: Model, name: str) -> Dimension:
+    if name in store.spec.get("preset_axes", ()):
+        labels = stored_labels(store, name)
+        return Dimension(name, len(labels), {name: labels}, picks_preset=True)
     if name != POINT:
         columns = {name: stored_labels(store, name)}
     elif "sample" in store.spec:

@@ -1,7 +1,10 @@
 """Run a sweep: hold its store, solve what is pending, and say how it went."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
+
+from distributed import Client
 
 from citysweep.cluster.alarm import Alarm
 from citysweep.cluster.batches import Batch
@@ -15,11 +18,14 @@ from citysweep.sweeps.cube.baselines import find_baselines
 from citysweep.sweeps.cube.layout import NameClash
 from citysweep.sweeps.cube.setup import check_store, create_cube, prepare
 from citysweep.sweeps.cube.writer import STARTS
+from citysweep.sweeps.design.points import Mask
 from citysweep.sweeps.design.sweep import Sweep
 from citysweep.sweeps.loop.destinations import BaselineDestination, CubeDestination
 from citysweep.sweeps.loop.feeder import Feeder
 
-__all__ = ["check_store", "run_sweep"]
+__all__ = ["Connect", "check_store", "run_sweep", "solve_pending"]
+
+Connect = Callable[[], AbstractContextManager[Client]]
 
 _PIECE_SECONDS = 2.0
 
@@ -43,11 +49,12 @@ def run_sweep(
         with holding(store) as run:
             sweep = prepare(store, sweep, retry_failed, accept_model_change, notify)
             reporter = Reporter(run, on_progress, notify)
-            counts = count_statuses(store.read("status"))
-            reporter.tick(counts)
-            if counts["pending"]:
-                _solve_pending(sweep, store, reporter, workers, cluster)
-            store.folder.remove(STARTS)
+            solve_pending(
+                sweep,
+                store,
+                reporter,
+                lambda: connected(sweep.model, workers=workers, cluster=cluster),
+            )
     except NameClash:
         if is_new:  # the spec is wrong, and the corrected one would be refused as different
             store.folder.remove("")
@@ -55,16 +62,27 @@ def run_sweep(
     return summarise(store, verify=False)
 
 
-def _solve_pending(
-    sweep: Sweep, store: Store, reporter: Reporter, workers: int | None, cluster: Any
+def solve_pending(
+    sweep: Sweep, store: Store, reporter: Reporter, connect: Connect, skipped: Mask | None = None
 ) -> None:
-    baselines = find_baselines(sweep, store)
+    """For the lock's holder. `skipped` points have been failed unsolved, and need no baseline."""
+    counts = count_statuses(store.read("status"))
+    reporter.tick(counts)
+    if counts["pending"]:
+        _solve(sweep, store, reporter, connect, skipped)
+    store.folder.remove(STARTS)
+
+
+def _solve(
+    sweep: Sweep, store: Store, reporter: Reporter, connect: Connect, skipped: Mask | None
+) -> None:
+    baselines = find_baselines(sweep, store, skipped)
     cube = CubeDestination(store, sweep, baselines)
     # Only a first run stops early, so that running again goes on regardless.
-    is_first_run = cube.counts["pending"] == sweep.size
+    is_first_run = cube.counts["pending"] == sweep.size - (0 if skipped is None else skipped.sum())
     alarm = Alarm(is_first_run)
     with (
-        connected(sweep.model, workers=workers, cluster=cluster) as client,
+        connect() as client,
         Runner(
             client,
             sweep.model,

@@ -17,7 +17,7 @@ from citysweep.store.chunks import Index, Values, Variable, chunk_key, status_va
 from citysweep.store.folders import MemoryFolder
 from citysweep.store.provenance import stored_models
 from citysweep.store.store import Store
-from citysweep.sweeps.cube.layout import MODEL_INDEX, Layout
+from citysweep.sweeps.cube.layout import MODEL_INDEX, Layout, NameClash
 from citysweep.sweeps.design.axes import as_column
 from citysweep.sweeps.design.points import POINT, Indices
 from citysweep.sweeps.design.route import fastest_axes
@@ -91,7 +91,9 @@ def lay_out(store: Store, sweep: Sweep, layout: Layout) -> None:
     if isinstance(store.folder, MemoryFolder) and size > psutil.virtual_memory().total / 2:
         raise InputError(f"the cube needs {size / 1e9:,.0f} GB, too much for memory; give a store")
     new = {name: values.variable() for name, values in labels.items()} | variables
-    kept = {"status", "message", MODEL_INDEX, *design_labels(sweep)}
+    for name in {*new, *layout.sizes}.intersection(store.derived):
+        raise NameClash(f"the model's {name!r} clashes with an array of the analysis; rename it")
+    kept = {"status", "message", MODEL_INDEX, *design_labels(sweep), *store.derived}
     store.declare(
         dropped=[n for n, v in store.variables.items() if n not in kept and v != new.get(n)]
     )

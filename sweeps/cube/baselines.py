@@ -21,7 +21,7 @@ from citysweep.store.records import Record, pack, unpack
 from citysweep.store.spec_record import jsonable
 from citysweep.store.store import Store
 from citysweep.sweeps.cube.arrays import Finished
-from citysweep.sweeps.design.points import Design, Dimension, Indices, Mask, labels_in
+from citysweep.sweeps.design.points import Design, Indices, Mask, labels_in
 from citysweep.sweeps.design.sweep import Sweep
 
 BASELINES = f"{PRIVATE}/baselines"
@@ -134,7 +134,7 @@ class Baselines:
         )
 
 
-def find_baselines(sweep: Sweep, store: Store) -> Baselines | None:
+def find_baselines(sweep: Sweep, store: Store, skipped: Mask | None = None) -> Baselines | None:
     model, design = sweep.model, sweep.design
     is_uniform = not callable(model.needs_baseline)
     if baseline_is_needed(replace(model, needs_baseline=False), {}, sweep.outputs) or is_uniform:
@@ -142,6 +142,7 @@ def find_baselines(sweep: Sweep, store: Store) -> Baselines | None:
     else:
         points = map(design.values_at, range(design.size))
         needs = np.array([baseline_is_needed(model, point, sweep.outputs) for point in points])
+    needs = needs if skipped is None else needs & ~skipped
     return Baselines(sweep, store, needs) if needs.any() else None
 
 
@@ -180,19 +181,14 @@ def _packed(key: str, results: Results, row: int) -> Record:
     return about, [*solved.outputs.values(), *([] if solved.state is None else [solved.state])]
 
 
-def _presets_by_setting(sweep: Sweep) -> list[Values]:
-    presets, policies = (labels_in(sweep.design.dimensions, n) for n in ("preset", "policy"))
-    return [sweep.presets[label] for label in presets for _ in policies]
-
-
 def _reset_parameters(sweep: Sweep) -> list[str]:
-    presets = sweep.presets.values()
+    presets = sweep.origins
     whole = [n for n in sorted(sweep.model.policy_parameters) if all(n in p for p in presets)]
     return whole + [n for n in sweep.design.columns if n not in whole and array_of(n) in whole]
 
 
 def _is_own(sweep: Sweep, points: Indices) -> Mask:
-    design, presets = sweep.design, _presets_by_setting(sweep)
+    design, presets = sweep.design, sweep.origins
     setting, is_own = design.setting_at(points), np.ones(len(points), dtype=bool)
     for name in _reset_parameters(sweep):
         if name in design.columns:
@@ -208,21 +204,23 @@ def _reduced(sweep: Sweep) -> tuple[Design, list[Indices]]:
     """The design of the distinct baselines, and for each dimension where its rows end up."""
     design, reset = sweep.design, _reset_parameters(sweep)
     policies = labels_in(design.dimensions, "policy")
-    pairs = zip(_presets_by_setting(sweep), design.settings, strict=True)
+    pairs = zip(sweep.origins, design.settings, strict=True)
     settings = [baseline_values(sweep.model, preset, setting) for preset, setting in pairs]
     # A policy may change structural parameters too. Those that agree in them share baselines.
     effects = [jsonable(settings[at :: len(policies)]) for at in range(len(policies))]
     stand_in = {name: policies[effects.index(e)] for name, e in zip(policies, effects, strict=True)}
     dimensions, rows = [], []
     for dimension in design.dimensions:
-        columns = {name: column for name, column in dimension.columns.items() if name not in reset}
+        columns = {
+            n: c for n, c in dimension.columns.items() if n not in reset or n in design.named
+        }
         if "policy" in columns:
             columns["policy"] = np.array([stand_in[p] for p in columns["policy"]], dtype=object)
         firsts, new_rows = _distinct_rows([columns[n] for n in sorted(columns)], dimension.size)
         kept = {name: column[firsts] for name, column in columns.items()}
-        dimensions.append(Dimension(dimension.name, len(firsts), kept))
+        dimensions.append(replace(dimension, size=len(firsts), columns=kept))
         rows.append(new_rows)
-    is_kept = [stand_in[name] == name for name in policies] * len(sweep.presets)
+    is_kept = [stand_in[name] == name for name in policies] * (len(settings) // len(policies))
     settings = [setting for setting, kept in zip(settings, is_kept, strict=True) if kept]
     return Design(tuple(dimensions), settings), rows
 

@@ -26,11 +26,11 @@ from citysweep.sweeps.cube.extension import extend, finish_move, old_positions
 from citysweep.sweeps.cube.labels import stored_sample
 from citysweep.sweeps.cube.layout import MODEL_INDEX, declared_layout
 from citysweep.sweeps.cube.writer import STARTS
-from citysweep.sweeps.design.points import POINT
+from citysweep.sweeps.design.points import POINT, Indices
 from citysweep.sweeps.design.sweep import Sweep
 
 _AMENDED = f"{PRIVATE}/amended"
-_IDENTITY = ("policy", "fixed", "outputs", "sample", "points")
+_IDENTITY = ("policy", "fixed", "outputs", "sample", "points", "recalibrate")
 
 
 def check_store(sweep: Sweep, store: Store, accept_model_change: bool = False) -> None:
@@ -68,6 +68,7 @@ def prepare(
     _repair(store, sweep, positions is None, notify)
     if positions is not None:
         _amend(store)
+        store.drop_derived()
         extend(store, sweep, positions)
     if new_model is not None:
         _change_model(store, new_model)
@@ -75,12 +76,17 @@ def prepare(
     store.declare({"spec": store.spec | {"timeout": sweep.timeout}, **shown})
     status = store.read("status").ravel()
     if retry_failed and (status == Status.FAILED).any():
-        _amend(store)
         forget_failed_baselines(store)
-        Cube(store).forget(np.flatnonzero(status == Status.FAILED))
+        reopen(store, np.flatnonzero(status == Status.FAILED))
     if not (status == Status.OK).any():
         lay_out(store, sweep, declared_layout(sweep.model, sweep.outputs))
     return sweep
+
+
+def reopen(store: Store, points: Indices) -> None:
+    """Make points pending again."""
+    _amend(store)
+    Cube(store).forget(points)
 
 
 def is_amended(store: Store) -> bool:
@@ -99,6 +105,8 @@ def _refuse_other_sweep(store: Store, sweep: Sweep, accept: bool) -> dict[str, A
     new_model = changed_model(store, sweep.model, sweep.reference, accept)
     was, now = ({key: spec.get(key) for key in _IDENTITY} for spec in (stored, sweep.spec))
     was["dimensions"], now["dimensions"] = store.variables["status"].dims, sweep.design.dims
+    if "uncertainty" not in sweep.spec:  # bands may be added or changed, but not left stale
+        was["uncertainty"] = stored.get("uncertainty")
     refuse_different(store, was, now)
     for label, values in stored.get("presets", {}).items():
         given = sweep.spec["presets"].get(label, values)
@@ -141,12 +149,13 @@ def _repair(store: Store, sweep: Sweep, has_same_axes: bool, notify: Callable[[s
             _lose(status, store, name, index)
             blank = store.variables[name].blank()
             files[chunk_key(name, index)] = store.variables[name].encode(blank)
-        elif name not in sweep.design.columns and name != POINT:
+        elif name not in (*sweep.design.columns, POINT, *store.derived):
             status[status == Status.OK] = Status.PENDING  # only a result can tell these labels
             dropped.append(name)
     store.put(Values(variable.dims, status, chunks=variable.chunks).encoded("status"))
     store.put(files)
     store.declare(dropped=dropped)
+    store.drop_derived()
     listed = ", ".join(chunk_key(*chunk) for chunk in damaged[:3]) + (", …" * (len(damaged) > 3))
     notify(f"{store.location} was damaged at {listed}; what was lost is solved again.")
 

@@ -1,5 +1,6 @@
 """The points of a cube. A point is known by its flat index, and looked up in bulk."""
 
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -26,19 +27,22 @@ NAMED = ("preset", "policy")
 
 @dataclass(frozen=True, eq=False)
 class Dimension:
-    """An axis has one column, of its own name. `point` has one for each thing that it varies."""
+    """An axis has one column, of its own name. `point` has one for each thing that it varies.
+
+    Each label of an axis that `picks_preset` has a preset of its own, such as a calibration's.
+    """
 
     name: str
     size: int
     columns: Mapping[str, Column]
+    picks_preset: bool = False
 
 
 @dataclass(frozen=True, eq=False)
 class Design:
     """Every combination of the dimensions' rows, over the values that a preset and policy set.
 
-    `settings` has those values for each pair of a preset's and a policy's label, in the order of
-    `labels_in`. Where one is not swept, its only label is "".
+    `settings` has those values for each of the dimensions' `cases`.
     """
 
     dimensions: tuple[Dimension, ...]
@@ -60,6 +64,11 @@ class Design:
     def columns(self) -> dict[str, Column]:
         return {name: column for d in self.dimensions for name, column in d.columns.items()}
 
+    @cached_property
+    def named(self) -> tuple[str, ...]:
+        """The columns that choose among the settings."""
+        return _named(self.dimensions)
+
     def rows(self, points: Indices, axis: int) -> Indices:
         """Where points lie along one dimension."""
         return points // math.prod(self.shape[axis + 1 :]) % self.shape[axis]
@@ -68,7 +77,7 @@ class Design:
         return self.columns[name][self.rows(points, self._axis_of(name))]
 
     def labels_at(self, points: Indices) -> dict[str, Column]:
-        return {name: self.column_at(name, points) for name in self.columns if name not in NAMED}
+        return {n: self.column_at(n, points) for n in self.columns if n not in self.named}
 
     def changes_at(self, points: Indices) -> dict[str, Column]:
         """As the model takes them: an array of which elements are swept is a column of arrays."""
@@ -98,7 +107,7 @@ class Design:
     @cached_property
     def _elements(self) -> dict[str, list[str]]:
         found: dict[str, list[str]] = {}
-        for name in self.columns:
+        for name in (name for name in self.columns if name not in self.named):
             if (array := array_of(name)) != name and all(array in s for s in self.settings):
                 found.setdefault(array, []).append(name)
         return found
@@ -106,15 +115,27 @@ class Design:
     @cached_property
     def _codes(self) -> dict[str, tuple[int, Indices]]:
         found = {}
-        for name in NAMED:
+        for name in self.named:
             if name in self.columns:
-                labels, codes = np.unique(self.columns[name].astype(str), return_inverse=True)
+                column = self.columns[name]
+                column = column.astype(str) if column.dtype == object else column
+                labels, codes = np.unique(column, return_inverse=True)
                 found[name] = (len(labels), codes)
         return found
 
 
-def labels_in(dimensions: Sequence[Dimension], name: str) -> list[str]:
-    """The distinct presets or policies that are swept, sorted."""
+def _named(dimensions: Sequence[Dimension]) -> tuple[str, ...]:
+    return (*(d.name for d in dimensions if d.picks_preset and d.name not in NAMED), *NAMED)
+
+
+def cases(dimensions: Sequence[Dimension]) -> list[dict[str, Any]]:
+    """Each combination of the labels that choose a setting. The policy changes fastest."""
+    labels = {name: labels_in(dimensions, name) for name in _named(dimensions)}
+    return [dict(zip(labels, at, strict=True)) for at in itertools.product(*labels.values())]
+
+
+def labels_in(dimensions: Sequence[Dimension], name: str) -> list[Any]:
+    """A column's distinct labels, sorted. One that is not swept has the one label "", alone."""
     columns = [d.columns[name] for d in dimensions if name in d.columns]
     return sorted(set(columns[0].tolist())) if columns else [""]
 

@@ -60,7 +60,7 @@ def _walked_axes(model: Model, design: Design) -> list[int]:
     found = [
         (d.size, d.name in model.policy_parameters, axis)
         for axis, d in enumerate(design.dimensions)
-        if d.name != POINT and d.size > 1 and _numeric(d)
+        if d.name != POINT and d.size > 1 and _numeric(d) and not d.picks_preset
     ]
     return [axis for *_, axis in sorted(found, reverse=True)]
 

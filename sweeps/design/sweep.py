@@ -1,6 +1,6 @@
 """A sweep that has passed every check: a model, its points, and the record of its spec."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,12 +14,17 @@ from citysweep.sweeps.design.points import (
 
 @dataclass(frozen=True, eq=False)
 class Sweep:
-    """`presets` has each preset's values by its label on the axis, or under "" if there is none."""
+    """`presets` has each preset's values by its label on the axis, or under "" if there is none.
+
+    `origins` has the values behind each of the design's settings, before the policy and `fixed`.
+    """
 
     model: Model
     reference: ModelLike
     design: Design
     presets: Mapping[str, Values]
+    origins: Sequence[Values]
+    fixed: Values
     outputs: frozenset[str] | None
     timeout: float | None
     spec: dict[str, Any]
