@@ -4,16 +4,20 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 GROUPS := --no-default-groups
 
-.PHONY: run test lint bench docs soak oldest lock install clean
+.PHONY: run test browser lint bench docs soak oldest lock install clean
 
 run: install  ## The welfare curve: mandate.zarr and mandate.png
 	$(BIN)/citysweep sweep mandate
 
 test lint docs soak: GROUPS := --group dev
+browser: GROUPS := --group dev --group browser
 bench: GROUPS := --group dev --group peers
 
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile -q --durations 10
+
+browser: install  ## The pages of `report`, in Chromium; screenshots go to build/screenshots
+	$(BIN)/pytest -q -s tests/interface/reports/browser
 
 # mypy runs in the installed tree: from here it would see almost none of the package.
 lint: install

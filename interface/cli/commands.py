@@ -171,11 +171,11 @@ def report(
     store: Store,
     /,
     *,
-    output: Annotated[str | None, Parameter(help="A .md, .csv or .tex file.")] = None,
+    output: Annotated[str | None, Parameter(help="A .html, .md, .csv or .tex file.")] = None,
     variables: Variables = None,
     select: Select = None,
 ) -> None:
-    """Lay a store out as tables, with the paper's figures beside ours."""
+    """Lay a store out as tables, or as a page to explore in a browser."""
     from citysweep.cli.results import show_report
 
     show_report(store, output, variables, select or [])

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 import xarray as xr
@@ -41,15 +42,35 @@ def report(
 
     Args:
         source: A store, or what `sweep`, `calibrate` or `open` returned.
-        file: Also write them there, as `.md`, `.csv` or `.tex`.
+        file: Also write them there, as `.md`, `.csv` or `.tex`; or as `.html`, one page with
+            the figures and a chart to explore.
         variables: Outputs such as `welfare` or `rent[core]`, in place of the study's tables.
         select: A label, or a list of them, for any dimensions; likewise.
     """
-    path = None if file is None else checked_file(file, BY_SUFFIX)
-    sheets = sheets_of(dataset_of(source), variables, select, on_screen=path is None)
+    path = None if file is None else checked_file(file, [*BY_SUFFIX, ".html"])
+    cube = dataset_of(source)
+    if path is not None and path.suffix.lower() == ".html":
+        return _Markdown(to_markdown(_write_page(path, cube, _names(variables), select)))
+    sheets = sheets_of(cube, variables, select, on_screen=path is None)
     if path is not None:
         write_text(path, BY_SUFFIX[path.suffix.lower()](sheets))
     return _Markdown(to_markdown(sheets))
+
+
+def _write_page(
+    path: Path, cube: xr.Dataset, names: list[str], select: Mapping[str, Any] | None
+) -> list[Sheet]:
+    """A choice that makes a large cube fit the page does not cost it the study's tables."""
+    from citysweep.reports.browser.document import html_of  # matplotlib is slow to import
+
+    has_own_tables = presentation_of(cube).table or "outcome" in cube.attrs
+    sheets = sheets_of(cube) if has_own_tables else sheets_of(cube, names, select)
+    write_text(path, html_of(cube, names, selection(select), sheets))
+    return sheets
+
+
+def _names(variables: Iterable[str] | None) -> list[str]:
+    return [variables] if isinstance(variables, str) else list(variables or [])
 
 
 def sheets_of(
@@ -58,7 +79,7 @@ def sheets_of(
     select: Mapping[str, Any] | None = None,
     on_screen: bool = True,
 ) -> list[Sheet]:
-    names = [variables] if isinstance(variables, str) else list(variables or [])
+    names = _names(variables)
     presentation = presentation_of(cube)
     sheets = [] if names or select else declared_sheets(cube, presentation)
     if is_calibration(cube) and not (names or select):

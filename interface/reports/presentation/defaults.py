@@ -10,7 +10,7 @@ import xarray as xr
 
 from citysweep.model.errors import InputError
 from citysweep.model.moments import Moment
-from citysweep.reports.presentation.labels import is_numeric, labels_of, units_of
+from citysweep.reports.presentation.labels import Cube, is_numeric, labels_of, units_of
 from citysweep.reports.presentation.quantities import axes_of, measure, outputs_of, own_dims
 from citysweep.reports.presentation.schema import Panel, Picture, Quantity, Selection, Table
 from citysweep.wording import spelt, with_units
@@ -41,23 +41,38 @@ def default_picture(cube: xr.Dataset, variable: str | None, select: Selection) -
     if "point" in varying and (sampled := _sampled(cube)):
         panels, rest = _scatters(sampled, y), [dim for dim in varying if dim != "point"]
     else:
-        panel, rest = _gridded(cube, varying, sizes, y)
+        panel, rest = _gridded(cube, varying, values, y)
         panels = [_with_log_scales(values, panel)]
     kept = _thinned(values, rest, max(1, _MOST_FACETS // len(panels)))
     note = f"Only some values of {', '.join(kept)} are shown; select others." if kept else ""
     return Picture(panel=panels, facet=rest, select=select | kept, note=note)
 
 
-def _with_log_scales(values: xr.DataArray, panel: Panel) -> Panel:
+def is_wide(cube: Cube, dim: str) -> bool:
+    """Whether a dimension can be a side of a map."""
+    return is_numeric(cube, dim) and dim != "point" and cube.sizes[dim] >= 3
+
+
+def fits_as_lines(cube: Cube, dim: str) -> bool:
+    is_ordered = is_numeric(cube, dim) and dim != "point"
+    return cube.sizes[dim] <= (_MOST_SHADED_LINES if is_ordered else _MOST_LINES)
+
+
+def is_logarithmic(cube: Cube, dim: str) -> bool:
     """Labels that grow by one ratio, over a wide range, are drawn evenly spaced."""
-    scales = {}
-    for key, side in (("x_scale", panel.x), ("y_scale", panel.y[0])):
-        if side is not None and side.output in values.dims and is_numeric(values, side.output):
-            labels = np.sort(values[side.output].values)
-            if len(labels) > 2 and 0 < 10 * labels[0] < labels[-1]:
-                ratios = labels[1:] / labels[:-1]
-                scales |= {key: "log"} if np.allclose(ratios, ratios[0]) else {}
-    return panel.model_copy(update=scales)
+    labels = np.sort(labels_of(cube, dim)) if is_numeric(cube, dim) else np.array([])
+    if len(labels) <= 2 or not 0 < 10 * labels[0] < labels[-1]:
+        return False
+    ratios = labels[1:] / labels[:-1]
+    return bool(np.allclose(ratios, ratios[0]))
+
+
+def _with_log_scales(values: xr.DataArray, panel: Panel) -> Panel:
+    sides = {"x_scale": panel.x and panel.x.output, "y_scale": panel.y[0].output}
+    logs = [
+        key for key, dim in sides.items() if dim in values.dims and is_logarithmic(values, str(dim))
+    ]
+    return panel.model_copy(update=dict.fromkeys(logs, "log"))
 
 
 def _sampled(cube: xr.Dataset) -> list[str]:
@@ -73,19 +88,20 @@ def _scatters(parameters: list[str], y: Quantity) -> list[Panel]:
 
 
 def _gridded(
-    cube: xr.Dataset, varying: list[str], sizes: dict[str, int], y: Quantity
+    cube: xr.Dataset, varying: list[str], values: xr.DataArray, y: Quantity
 ) -> tuple[Panel, list[str]]:
     """A panel, and the dimensions that are left for facets."""
+    sizes = values.sizes
     numeric = [dim for dim in varying if is_numeric(cube, dim) and dim != "point"]
     paths = [dim for dim in numeric if dim not in axes_of(cube)]
-    wide = [dim for dim in numeric if sizes[dim] >= 3]
+    wide = [dim for dim in varying if is_wide(values, dim)]
     if len(wide) >= 2 and not paths:
         x, other = (d for d in wide if d in sorted(wide, key=lambda dim: -sizes[dim])[:2])
         panel = Panel(kind="contour", x=Quantity(output=x), y=[Quantity(output=other)], z=y)
         return panel, [dim for dim in varying if dim not in (x, other)]
     x = max(paths or numeric or varying, key=sizes.__getitem__)
     rest = [dim for dim in varying if dim != x]
-    lines = [d for d in rest if sizes[d] <= (_MOST_SHADED_LINES if d in numeric else _MOST_LINES)]
+    lines = [dim for dim in rest if fits_as_lines(values, dim)]
     panel = Panel(kind="line" if numeric else "bar", x=Quantity(output=x), y=[y])
     return panel, [dim for dim in rest if dim not in lines[:1]]
 

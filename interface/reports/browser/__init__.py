@@ -1,0 +1,1 @@
+"""A store as one page for a browser, which needs no server and no network."""
