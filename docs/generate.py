@@ -53,15 +53,20 @@ def all_pages() -> list[Path]:
     return [DOCS.parent / "README.md", *sorted(DOCS.rglob("*.md"))]
 
 
+def name_of(page: Path) -> str:
+    """Such as `islands` or `results/islands`."""
+    return page.relative_to(DOCS).with_suffix("").as_posix() if DOCS in page.parents else page.stem
+
+
 def filled(page: Path, runs: Runs | None = None) -> str:
     """The page's text with fresh blocks. Without `runs`, the studies' blocks stay as they are."""
 
     def fresh(block: re.Match[str]) -> str:
         kind, *words = block[2].split()
         if block[0].count("<!-- generated:") > 1:
-            raise InputError(f"{page.name}: the block `{block[2]}` has no end")
+            raise InputError(f"{name_of(page)}: the block `{block[2]}` has no end")
         if kind not in FROM_CODE + FROM_RUNS:
-            raise unknown_name("block", kind, FROM_CODE + FROM_RUNS, f"in {page.name}")
+            raise unknown_name("block", kind, FROM_CODE + FROM_RUNS, f"in {name_of(page)}")
         if kind in FROM_CODE:
             text = to_markdown([replace(_declared(kind, *words), title="")])
         elif runs is None:
@@ -106,20 +111,21 @@ def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("pages", nargs="*", help="names such as `islands`; by default every page")
+    parser.add_argument("pages", nargs="*", help="such as `results/islands`; by default every page")
     parser.add_argument("--stores", type=Path, help="keep the studies' stores here, and reuse them")
     parser.add_argument("--workers", type=int, help="local workers; by default one for each core")
     parser.add_argument("--no-runs", action="store_true", help="leave the studies' blocks alone")
     options = parser.parse_args()
-    pages = {page.stem: page for page in all_pages()}
+    pages = {name_of(page): page for page in all_pages()}
+    asked = [page.removeprefix("docs/").removesuffix(".md") for page in options.pages]
     with tempfile.TemporaryDirectory() as scratch:
         runs = None if options.no_runs else Runs(options.stores or Path(scratch), options.workers)
-        for name in [Path(page).stem for page in options.pages] or pages:
+        for name in asked or pages:
             if name not in pages:
                 raise unknown_name("page", name, pages)
             if (text := filled(pages[name], runs)) != pages[name].read_text(encoding="utf-8"):
                 pages[name].write_text(text, encoding="utf-8")
-                print(f"Updated {pages[name].name}")
+                print(f"Updated {name}")
 
 
 if __name__ == "__main__":

@@ -21,7 +21,7 @@ LINK = re.compile(r"(?<!\\)\]\((?!\w+:)([^)#\s]+)")
 
 def pages_with(pattern):
     pages = [page for page in PAGES if pattern.search(page.read_text("utf-8"))]
-    return pytest.mark.parametrize("page", pages, ids=[page.stem for page in pages])
+    return pytest.mark.parametrize("page", pages, ids=GENERATE["name_of"])
 
 
 @pages_with(PYTHON)
@@ -39,7 +39,7 @@ def test_a_pages_examples_run_from_top_to_bottom(page, tmp_path):
 @pages_with(GENERATE["BLOCK"])
 def test_generated_blocks_are_filled_and_current(page):
     text = page.read_text("utf-8")
-    advice = f"run `python docs/generate.py {page.stem}`"
+    advice = f"run `python docs/generate.py {GENERATE['name_of'](page)}`"
     assert GENERATE["filled"](page) == text, advice
     for block in GENERATE["BLOCK"].finditer(text):
         assert block[0].count("\n") > 1, f"{block[2]} is empty; {advice}"
