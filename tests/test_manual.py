@@ -2,12 +2,15 @@
 
 import re
 import runpy
+import shlex
 import subprocess
 import sys
 from pathlib import Path
 
 import nbformat
 import pytest
+import s3fs
+from moto.server import ThreadedMotoServer
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).resolve().parent.parent
@@ -15,7 +18,8 @@ GENERATE = runpy.run_path(str(ROOT / "docs" / "generate.py"))
 PAGES = GENERATE["all_pages"]()
 NOTEBOOKS = sorted((ROOT / "examples").glob("*.ipynb"))
 
-PYTHON = re.compile(r"^```python\n(.*?)^```", re.M | re.S)
+EXAMPLE = re.compile(r"^```(\w+) ?(\S*)\n(.*?)^```", re.M | re.S)
+SCHEDULER = "tcp://head:8786"
 LINK = re.compile(r"(?<!\\)\]\((?!\w+:)([^)#\s]+)")
 
 
@@ -24,11 +28,49 @@ def pages_with(pattern):
     return pytest.mark.parametrize("page", pages, ids=GENERATE["name_of"])
 
 
-@pages_with(PYTHON)
-def test_a_pages_examples_run_from_top_to_bottom(page, tmp_path):
+def statements_of(language, name, text):
+    """A block as Python, on no more lines than it has. A file's name follows its language."""
+    if name:
+        saving = f"__import__('pathlib').Path({name!r}).write_text({text!r}, 'utf-8')"
+        return f"{text}{saving}" if language == "python" else saving
+    if language == "toml":
+        return f"__import__('citysweep').run(__import__('tomllib').loads({text!r}), workers=1)"
+    if language == "sh":
+        return "\n".join(map(statement_of_command, text.splitlines()))
+    return text if language == "python" else ""
+
+
+def statement_of_command(line):
+    program, *arguments = shlex.split(line, comments=True) or [""]
+    if program == "citysweep":
+        return f"assert __import__('citysweep.cli').cli.main({arguments!r}) == 0"
+    # The fixtures start Dask, and test_install.py installs.
+    if program in ("", "dask", "pip", "make"):
+        return ""
+    return f"__import__('subprocess').run({line!r}, shell=True, check=True)"
+
+
+@pytest.fixture
+def bucket(monkeypatch):
+    server = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
+    server.start()
+    address = f"http://127.0.0.1:{server.get_host_and_port()[1]}"
+    monkeypatch.setenv("AWS_ENDPOINT_URL", address)
+    s3fs.S3FileSystem(endpoint_url=address, skip_instance_cache=True).mkdir("bucket")
+    yield
+    server.stop()
+
+
+@pages_with(EXAMPLE)
+def test_a_pages_examples_run_from_top_to_bottom(page, tmp_path, request):
     text, script = page.read_text("utf-8"), ""
-    for block in PYTHON.finditer(text):  # blank lines keep a traceback's line numbers the page's
-        script += "\n" * (text.count("\n", 0, block.start(1)) - script.count("\n")) + block[1]
+    for block in EXAMPLE.finditer(text):  # blank lines keep a traceback's line numbers the page's
+        script += "\n" * (text.count("\n", 0, block.start(3)) - script.count("\n"))
+        script += statements_of(*block.groups())
+    if SCHEDULER in script:
+        script = script.replace(SCHEDULER, request.getfixturevalue("client").scheduler.address)
+    if "s3://bucket" in script:
+        request.getfixturevalue("bucket")
     (tmp_path / "example.py").write_text(script, encoding="utf-8")
     ran = subprocess.run(
         [sys.executable, "example.py"], cwd=tmp_path, capture_output=True, text=True, timeout=500

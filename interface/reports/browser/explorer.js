@@ -198,7 +198,9 @@ function map() {
 function ticked(axis) {
   if (axis.numeric) return { type: axis.log ? "log" : "linear", zeroline: false };
   const tickvals = [...axis.labels.keys()];
-  return { tickvals, ticktext: tickvals.map((n) => escaped(shownOf(axis, n))), showgrid: false, zeroline: false };
+  // Plotly hides a tick that is wider than a phone. The readout has the whole label.
+  const cut = (text) => (text.length > 30 ? `${text.slice(0, 29)}…` : text);
+  return { tickvals, ticktext: tickvals.map((n) => escaped(cut(shownOf(axis, n)))), showgrid: false, zeroline: false };
 }
 
 function layout() {

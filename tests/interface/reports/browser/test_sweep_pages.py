@@ -8,7 +8,7 @@ import pytest
 import citysweep
 from citysweep import NoEquilibrium, Output, declare
 
-MARKUP = '</script><img src=x onerror="alert(1)"><b>&amp;</b> <a href="x">{{ 7*7 }}</a>'
+MARKUP = '<b>&amp;</b><a href="x">y</a></script><img src=x onerror="alert(1)">{{ 7*7 }}'
 
 
 def test_sliders_and_menus_move_the_slice(opened, store):
@@ -105,7 +105,7 @@ def test_a_users_words_stay_text(opened, client):
     assert MARKUP in reader.text("#key") and reader.read("End").endswith(MARKUP)
     assert {row["zone"] for row in reader.download()} == {MARKUP, "'=1+1"}
     reader.choose(x="zone")
-    assert MARKUP in reader.page.locator("#chart .xtick").all_text_contents()
+    assert f"{MARKUP[:29]}…" in reader.page.locator("#chart .xtick").all_text_contents()
     assert reader.page.locator("main :is(b, img[src=x], a[href=x], #chart a)").count() == 0
     reader.photograph("awkward")
 
