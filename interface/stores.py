@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from citysweep.model.errors import InputError
-from citysweep.store import lock
+from citysweep.store import lock, runs
 from citysweep.store.folders import Location, is_url
 from citysweep.store.store import Store
 from citysweep.store.summary import summarise
@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     import xarray
 
 POLL_SECONDS = 0.2
-_SECONDS_TO_STOP = 2 * lock.SILENT_SECONDS
+_SECONDS_TO_STOP = 2 * runs.SILENT_SECONDS
 
 
 def open(store: Location) -> "xarray.Dataset":
@@ -38,8 +38,8 @@ def cancel(store: Location) -> bool:
     Returns False if nothing was running. Raises TimeoutError if the run does not answer.
     """
     found = existing(store).folder
-    asked = lock.holder(found)
-    if asked is None or not lock.cancel(found):
+    asked = lock.cancel(found)
+    if asked is None:
         return False
     deadline = time.monotonic() + _SECONDS_TO_STOP
     while (holder := lock.holder(found)) is not None and holder.token == asked.token:

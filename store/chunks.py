@@ -24,7 +24,10 @@ STATUS_ATTRS = {
 }
 
 # The only codecs ever run. Zarr would run whichever a store names, and one of them is pickle.
-_COMPRESSOR = {"id": "zstd", "level": 1, "checksum": True}
+_COMPRESSOR = {"id": "zstd", "level": 1}
+# A frame says itself that it has a checksum. TensorStore refuses an array whose metadata says so
+# too, as the first stores' does.
+_CHECKSUMMED = {**_COMPRESSOR, "checksum": True}
 _TEXT_FILTERS = [{"id": "vlen-utf8"}]
 _DTYPES = ("<f8", "<i8", "<i2", "|i1", "|b1", TEXT)
 _MOST_CHUNK_BYTES = 2**28
@@ -48,9 +51,10 @@ class Variable:
         dims = tuple(map(str, attrs["_ARRAY_DIMENSIONS"]))
         shape, chunks = (tuple(map(int, array[key])) for key in ("shape", "chunks"))
         found = cls(dims, shape, chunks, array["dtype"], others)
-        if found.dtype not in _DTYPES or any(
-            (array.get(key) or None) != found.array_json()[key]
-            for key in ("compressor", "filters", "order")
+        if (
+            found.dtype not in _DTYPES
+            or array.get("compressor") not in (_COMPRESSOR, _CHECKSUMMED)
+            or any((array.get(k) or None) != found.array_json()[k] for k in ("filters", "order"))
         ):
             raise ValueError("it has a type or a codec that citysweep does not write")
         if not len(dims) == len(shape) == len(chunks) or min((*chunks, 1)) < 1:
@@ -116,7 +120,7 @@ class Variable:
         plain = chunk.flatten()
         if self.dtype == TEXT:
             plain = numcodecs.VLenUTF8().encode(plain)
-        return bytes(numcodecs.get_codec(_COMPRESSOR).encode(plain))
+        return compressed(plain)
 
     def decode(self, content: bytes) -> NDArray[Any]:
         """Raises ValueError if the chunk is damaged."""
@@ -175,8 +179,8 @@ def is_storable(name: str) -> bool:
     return fits and not re.search(r"^(\.|__|_citysweep$|zarr\.json$)|[/\\]|\.partial$", name)
 
 
-def compressed(content: bytes) -> bytes:
-    return bytes(numcodecs.get_codec(_COMPRESSOR).encode(content))
+def compressed(content: bytes | NDArray[Any]) -> bytes:
+    return bytes(numcodecs.get_codec(_CHECKSUMMED).encode(content))
 
 
 def decompressed(content: bytes, limit: int = _MOST_CHUNK_BYTES) -> bytes:

@@ -50,7 +50,11 @@ def _read(store: Store) -> xr.Dataset:
 def _loaded(store: Store) -> xr.Dataset:
     # Values are written before their status, so they are read after it.
     status = store.read("status")
-    arrays = {n: status if n == "status" else store.read(n, status=status) for n in store.variables}
+    read = store.folder.each(
+        lambda name: status if name == "status" else store.read(name, status=status),
+        store.variables,
+    )
+    arrays = dict(zip(store.variables, read, strict=True))
     for name in store.outputs:
         arrays[name][status != Status.OK] = np.nan
     if store.kind == "sweep":

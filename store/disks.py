@@ -1,8 +1,13 @@
-"""Writes to a file system that survive a kill or a power cut at any instant."""
+"""Reads and writes on a file system that survive a kill or a power cut at any instant.
+
+Only "not found" means absent. `Path.exists`, `is_file` and `is_dir` are not used, because from
+Python 3.14 they answer False on any error, such as a stale NFS handle.
+"""
 
 import ctypes
 import os
 import shutil
+import stat
 import sys
 import uuid
 from collections.abc import Callable, Iterable, Iterator, Mapping
@@ -10,32 +15,62 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager, suppress
 from pathlib import Path
 
+from citysweep.model.platforms import IS_LINUX
+from citysweep.store.retries import may_pass, retried
+
 PARTIAL = ".partial"
 
 _PARALLEL_WRITES = 8
 _AT_FDCWD, _RENAME_EXCHANGE = -100, 2
 
 
+def kind_of(path: Path, follow_links: bool = True) -> int | None:
+    """`stat.S_IFREG`, `stat.S_IFDIR` or the like, and None if nothing is there."""
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return stat.S_IFMT(path.stat(follow_symlinks=follow_links).st_mode)
+    return None
+
+
+def read(file: Path) -> bytes | None:
+    with suppress(FileNotFoundError):
+        if kind_of(file) == stat.S_IFREG:  # a pipe or a device would never end
+            return file.read_bytes()
+    return None
+
+
+def entries(folder: Path) -> list[str]:
+    with suppress(FileNotFoundError, NotADirectoryError):
+        return [entry.name for entry in folder.iterdir()]
+    return []
+
+
+def remove(path: Path) -> None:
+    if kind_of(path, follow_links=False) == stat.S_IFDIR:
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
 def write_all(files: Mapping[Path, bytes]) -> None:
     folders = {file.parent for file in files}
-    missing = {folder for folder in folders if not folder.exists()}
-    made = {up for folder in missing for up in (folder, *folder.parents) if not up.exists()}
-    for folder in missing:
-        folder.mkdir(parents=True, exist_ok=True)
+    made = {up for folder in folders for up in _make_folder(folder)}
     _each(lambda file: _replace(file, files[file]), files)
     _each(sync_folder, folders | {folder.parent for folder in made})
 
 
-def write_new(file: Path, content: bytes) -> None:
-    """Raises FileExistsError if the file is there."""
-    with _written_beside(file, content) as partial:
+def write_new(file: Path, content: bytes) -> bool:
+    """Says False if the file is there."""
+    _make_folder(file.parent)
+    with _written_beside(file, content) as partial, suppress(FileExistsError):
         try:
             os.link(partial, file)
-        except FileExistsError:
-            raise
-        except OSError:  # a file system without hard links
-            with file.open("xb") as stream:
+        except OSError as error:
+            if isinstance(error, FileExistsError) or may_pass(error):
+                raise
+            with file.open("xb") as stream:  # a file system without hard links
                 stream.write(content)
+        return True
+    return False
 
 
 def exchange(folder: Path, successor: Path) -> bool:
@@ -43,11 +78,11 @@ def exchange(folder: Path, successor: Path) -> bool:
 
     Only Linux can, and not on every file system. If it cannot, nothing has changed.
     """
-    swap = getattr(ctypes.CDLL(None), "renameat2", None) if sys.platform == "linux" else None
+    swap = getattr(ctypes.CDLL(None), "renameat2", None) if IS_LINUX else None
     if swap is None:
         return False
     twin = folder.with_name(f".{folder.name}.twin{PARTIAL}")
-    replaced = [entry.name for entry in successor.iterdir()]
+    replaced = retried(lambda: [entry.name for entry in successor.iterdir()])
 
     def left_out(inside: str, names: list[str]) -> list[str]:
         here = [name for name in names if name.endswith(PARTIAL) or Path(inside, name) == successor]
@@ -58,11 +93,13 @@ def exchange(folder: Path, successor: Path) -> bool:
         shutil.copytree(successor, twin, copy_function=os.link)
         shutil.copytree(folder, twin, True, left_out, os.link, dirs_exist_ok=True)
         _each(sync_folder, (Path(inside) for inside, _, _ in os.walk(twin)))
-        failed = swap(_AT_FDCWD, bytes(twin), _AT_FDCWD, bytes(folder), _RENAME_EXCHANGE)
-        sync_folder(folder.parent)
-        return not failed
+        if swap(_AT_FDCWD, bytes(twin), _AT_FDCWD, bytes(folder), _RENAME_EXCHANGE):
+            return False
     except OSError:
         return False
+    else:
+        retried(lambda: sync_folder(folder.parent))
+        return True
     finally:
         shutil.rmtree(twin, ignore_errors=True)
 
@@ -72,22 +109,61 @@ def partial_name(path: Path) -> Path:
 
 
 def sync_folder(folder: Path) -> None:
-    with suppress(OSError):  # Windows and some network file systems cannot, and need not
+    try:
         descriptor = os.open(folder, os.O_RDONLY)
         try:
-            os.fsync(descriptor)
+            _sync(descriptor)
         finally:
             os.close(descriptor)
+    except OSError as error:  # any other: some network file systems cannot, and need not
+        if may_pass(error):
+            raise
+
+
+def _sync(descriptor: int) -> None:
+    """On macOS, `fsync` leaves the data in the drive's cache, which may write it in any order."""
+    if sys.platform != "win32":
+        import fcntl
+
+        if hasattr(fcntl, "F_FULLFSYNC"):
+            try:
+                fcntl.fcntl(descriptor, fcntl.F_FULLFSYNC)
+                return
+            except OSError as error:  # any other: this file system has only `fsync`
+                if may_pass(error):
+                    raise
+    os.fsync(descriptor)
+
+
+def _make_folder(folder: Path) -> list[Path]:
+    """Gives the folders that it had to make."""
+    if retried(lambda: kind_of(folder)) is not None:
+        return []
+    made = _make_folder(folder.parent)
+    retried(lambda: _make_if_absent(folder))
+    return [*made, folder]
+
+
+def _make_if_absent(folder: Path) -> None:
+    with suppress(FileExistsError):
+        folder.mkdir()
 
 
 def _each(action: Callable[[Path], None], paths: Iterable[Path]) -> None:
     """Waits for the disk overlap, and the journal commits them together."""
+
+    def persist(path: Path) -> None:
+        retried(lambda: action(path))
+
     paths = list(paths)
     if len(paths) == 1:
-        action(paths[0])
+        persist(paths[0])
         return
-    with ThreadPoolExecutor(_PARALLEL_WRITES) as pool:
-        list(pool.map(action, paths))
+    pool = ThreadPoolExecutor(_PARALLEL_WRITES)
+    try:
+        list(pool.map(persist, paths))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 def _replace(file: Path, content: bytes) -> None:
@@ -102,7 +178,8 @@ def _written_beside(file: Path, content: bytes) -> Iterator[Path]:
         with partial.open("xb") as stream:
             stream.write(content)
             stream.flush()
-            os.fsync(stream.fileno())
+            _sync(stream.fileno())
         yield partial
     finally:
-        partial.unlink(missing_ok=True)
+        with suppress(OSError):  # the next run tidies up
+            partial.unlink()

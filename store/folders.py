@@ -1,4 +1,4 @@
-"""Where a store's files live: a disk, object storage or memory.
+"""Where a store's files live: a disk or memory, and what object storage must offer too.
 
 Zarr's own stores never call fsync and cannot create a file exclusively, and both are needed here.
 """
@@ -7,19 +7,23 @@ import glob
 import os
 import re
 import shutil
+import stat
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import Any
+from typing import TypeVar
 
 from citysweep.model.errors import InputError
 from citysweep.model.messages import without_credentials
 from citysweep.store import disks
 from citysweep.store.disks import PARTIAL
 from citysweep.store.errors import StoreError
+from citysweep.store.retries import may_pass, retried
 
 Location = str | os.PathLike[str]
+Item = TypeVar("Item")
+Answer = TypeVar("Answer")
 
 
 class Folder(ABC):
@@ -28,7 +32,8 @@ class Folder(ABC):
     location: str
 
     @abstractmethod
-    def get(self, key: str) -> bytes | None: ...
+    def get(self, key: str) -> bytes | None:
+        """None only if the file was not found. Any other failure raises StoreError."""
 
     @abstractmethod
     def put(self, files: Mapping[str, bytes]) -> None: ...
@@ -45,6 +50,10 @@ class Folder(ABC):
     def remove(self, key: str) -> None:
         """Remove a file or a whole folder, if it is there."""
 
+    def each(self, action: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        """Do something with the folder for each item: side by side, where a request is slow."""
+        return [action(item) for item in items]
+
     def create(self, files: Mapping[str, bytes]) -> bool:
         """Appear with all these files in one step, where that can be done."""
         return False
@@ -60,27 +69,6 @@ class Folder(ABC):
     def tidy(self) -> None:
         """Remove what a killed writer left half written."""
         return
-
-
-def folder_at(location: Location | None) -> Folder:
-    if location is None:
-        return MemoryFolder()
-    text = os.fspath(location)
-    if not text.strip():
-        raise InputError("the store's path is empty")
-    if not is_url(text):
-        return DiskFolder(Path(text).expanduser())
-    scheme, _, path = text.partition("://")
-    if scheme == "file":
-        return DiskFolder(Path(path))
-    if scheme != "s3":
-        raise InputError(f"a store is a local path or s3://bucket/path, not {scheme}://")
-    if "?" in path or re.match(r"[^/]*[:@]", path):
-        raise InputError(
-            "a store's address must not hold credentials or options; set AWS_ACCESS_KEY_ID, "
-            "AWS_SECRET_ACCESS_KEY and AWS_ENDPOINT_URL instead"
-        )
-    return S3Folder(path.strip("/"))
 
 
 def is_url(location: str) -> bool:
@@ -118,68 +106,64 @@ class DiskFolder(Folder):
         self.path = Path(os.path.realpath(path))
 
     def get(self, key: str) -> bytes | None:
-        with _explained(self, "read"):
-            file = self.path / key
-            return file.read_bytes() if file.is_file() else None
+        return self._do("read", lambda: disks.read(self.path / key))
 
     def put(self, files: Mapping[str, bytes]) -> None:
-        with _explained(self, "write to"):
-            disks.write_all({self._inside(key): content for key, content in files.items()})
+        self._do("write to", lambda: disks.write_all({self._inside(k): files[k] for k in files}))
 
     def put_new(self, key: str, content: bytes) -> bool:
-        with _explained(self, "write to"):
-            file = self._inside(key)
-            file.parent.mkdir(parents=True, exist_ok=True)
-            try:
-                disks.write_new(file, content)
-            except FileExistsError:
-                return False
-        return True
+        # A network disk may report an error for a write that it has made.
+        is_written = self._do("write to", lambda: disks.write_new(self._inside(key), content))
+        return is_written or self.get(key) == content
 
     def names(self, under: str = "") -> list[str]:
-        if self.path.exists() and not self.path.is_dir():
+        if self._do("read", lambda: disks.kind_of(self.path)) not in (None, stat.S_IFDIR):
             raise InputError(f"{self.location} is a file, not a citysweep store; it was left alone")
-        with _explained(self, "read"):
-            folder = self.path / under
-            found = [entry.name for entry in folder.iterdir()] if folder.is_dir() else []
+        found = self._do("read", lambda: disks.entries(self.path / under))
         return sorted(name for name in found if not name.endswith(PARTIAL))
 
     def remove(self, key: str) -> None:
-        with _explained(self, "write to"):
-            target = self._inside(key) if key else self.path
-            if target.is_dir() and not target.is_symlink():
-                shutil.rmtree(target)
-            else:
-                target.unlink(missing_ok=True)
+        self._do("write to", lambda: disks.remove(self._inside(key) if key else self.path))
 
     def create(self, files: Mapping[str, bytes]) -> bool:
-        if self.path.exists():
+        if self._do("read", lambda: disks.kind_of(self.path)) is not None:
             return False
         beside = disks.partial_name(self.path)
-        with _explained(self, "create"):
+
+        def move_in() -> None:
             try:
-                disks.write_all({beside / key: content for key, content in files.items()})
-                with suppress(OSError):  # somebody else was first
-                    beside.rename(self.path)
-                disks.sync_folder(self.path.parent)
-                return not beside.exists()
-            finally:
-                shutil.rmtree(beside, ignore_errors=True)
+                beside.rename(self.path)
+            except OSError as error:  # any other: somebody else was first
+                if may_pass(error):
+                    raise
+            disks.sync_folder(self.path.parent)
+
+        try:
+            self._do("create", lambda: disks.write_all({beside / k: files[k] for k in files}))
+            self._do("create", move_in)
+            return self._do("create", lambda: disks.kind_of(beside)) is None
+        finally:
+            shutil.rmtree(beside, ignore_errors=True)
 
     def identity(self) -> str:
         return str(self.path)
 
     def exchange(self, successor: str) -> bool:
-        with _explained(self, "write to"):
+        with explained(self, "write to"):
             return disks.exchange(self.path, self._inside(successor))
 
     def tidy(self) -> None:
-        for beside in self.path.parent.glob(f".{glob.escape(self.path.name)}.*{PARTIAL}"):
-            if "." not in beside.name[len(self.path.name) + 2 : -len(PARTIAL)]:
-                shutil.rmtree(beside, ignore_errors=True)
-        for partial in [*self.path.glob(f".*{PARTIAL}"), *self.path.glob(f"*/.*{PARTIAL}")]:
-            with suppress(OSError):
-                self._inside(str(partial.relative_to(self.path))).unlink()
+        with suppress(OSError):  # what is left does no harm, and goes next time
+            for beside in self.path.parent.glob(f".{glob.escape(self.path.name)}.*{PARTIAL}"):
+                if "." not in beside.name[len(self.path.name) + 2 : -len(PARTIAL)]:
+                    shutil.rmtree(beside, ignore_errors=True)
+            for partial in [*self.path.glob(f".*{PARTIAL}"), *self.path.glob(f"*/.*{PARTIAL}")]:
+                with suppress(OSError):
+                    self._inside(str(partial.relative_to(self.path))).unlink()
+
+    def _do(self, doing: str, action: Callable[[], Answer]) -> Answer:
+        with explained(self, doing):
+            return retried(action)
 
     def _inside(self, key: str) -> Path:
         """A store from somebody else may hold links, and no write must follow one out of it."""
@@ -189,51 +173,8 @@ class DiskFolder(Folder):
         return file
 
 
-class S3Folder(Folder):
-    def __init__(self, path: str) -> None:
-        self.location, self._path = f"s3://{path}", path
-        try:
-            import s3fs
-        except ImportError as error:
-            message = "a store on s3:// needs an extra: pip install 'citysweep[s3]'"
-            raise InputError(message) from error
-        self._s3: Any = s3fs.S3FileSystem(use_listings_cache=False, skip_instance_cache=True)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return S3Folder, (self._path,)
-
-    def get(self, key: str) -> bytes | None:
-        with _explained(self, "read"), suppress(FileNotFoundError):
-            return bytes(self._s3.cat_file(f"{self._path}/{key}"))
-        return None
-
-    def put(self, files: Mapping[str, bytes]) -> None:
-        with _explained(self, "write to"):
-            self._s3.pipe({f"{self._path}/{key}": content for key, content in files.items()})
-
-    def put_new(self, key: str, content: bytes) -> bool:
-        with _explained(self, "write to"), suppress(FileExistsError):
-            self._s3.pipe_file(f"{self._path}/{key}", content, mode="create")
-            return True
-        return False
-
-    def names(self, under: str = "") -> list[str]:
-        path, found = f"{self._path}/{under}".rstrip("/"), []
-        with _explained(self, "read"), suppress(FileNotFoundError):
-            found = self._s3.ls(path, detail=False)
-        if found == [self._path]:
-            raise InputError(f"{self.location} is a file, not a citysweep store; it was left alone")
-        return sorted(filter(None, (name.removeprefix(path).strip("/") for name in found)))
-
-    def remove(self, key: str) -> None:
-        with _explained(self, "write to"), suppress(FileNotFoundError):
-            # Not `rm`, which would read the brackets in a name as a pattern.
-            for file in self._s3.find(f"{self._path}/{key}".rstrip("/")):
-                self._s3.rm_file(file)
-
-
 @contextmanager
-def _explained(folder: Folder, doing: str) -> Iterator[None]:
+def explained(folder: Folder, doing: str) -> Iterator[None]:
     try:
         yield
     except (InputError, StoreError):

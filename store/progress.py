@@ -34,6 +34,7 @@ class Reporter:
     def notify(self, message: str) -> None:
         """A notice, such as that there are no workers, is in the status until the next result."""
         self._notice = message
+        self._run.note(message)
         self._notify(message)
 
     def tick(self, counts: dict[str, int], solve_seconds: float = 0.0, note: str = "") -> None:

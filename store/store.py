@@ -5,6 +5,7 @@ import importlib.metadata
 import itertools
 import math
 import platform
+import time
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from functools import cache
@@ -15,9 +16,10 @@ from numpy.typing import NDArray
 
 from citysweep.model.errors import InputError
 from citysweep.model.status import Status
+from citysweep.store.addresses import folder_at
 from citysweep.store.chunks import Index, Values, Variable, chunk_key, corner
 from citysweep.store.errors import DamagedStore, StoreError
-from citysweep.store.folders import DiskFolder, Location, MemoryFolder, folder_at
+from citysweep.store.folders import DiskFolder, Location, MemoryFolder
 from citysweep.store.lock import Run, locked
 from citysweep.store.metadata import (
     CONSOLIDATED,
@@ -41,6 +43,7 @@ ANALYSIS = "analysis"
 _SPARE_METADATA = f"{PRIVATE}/metadata.json"
 _CREATING = f"{PRIVATE}/creating"
 _MOST_BYTES_READ = 2**32
+_PAUSES_IF_MISSING = (0.0, 0.1, 0.4)
 _LIBRARIES = ("citysweep", "numpy", "scipy", "numba", "dask", "xarray", "zarr", "optuna")
 
 
@@ -54,6 +57,7 @@ class Store:
         self.prefix = ""
         self._metadata: Metadata | None = None
         self._digests: dict[str, bytes] = {}
+        self._has_lost_chunk = False
 
     def exists(self) -> bool:
         """Read the metadata afresh. A place that holds anything else is refused."""
@@ -151,13 +155,14 @@ class Store:
         ):
             raise InputError(f"{self.location}: {name} is too large to read")
         array = variable.blank(variable.shape)
-        for index in variable.indices():
+
+        def place(index: Index) -> None:
             with suppress(*([DamagedStore] if forgiving else [])):
-                part, chunk = variable.part(array, index), self.read_chunk(name, index)
+                part, chunk = variable.part(array, index), self._chunk_due(name, index, status)
                 if chunk is not None:
                     part[...] = chunk[corner(part.shape)]
-                elif self._should_hold(name, index, status):
-                    raise self._damaged(name, index)
+
+        self.folder.each(place, variable.indices())
         return array
 
     def select(self, name: str, wanted: Sequence[NDArray[np.intp]]) -> NDArray[Any]:
@@ -173,11 +178,19 @@ class Store:
         return values
 
     def read_chunk(self, name: str, index: Index) -> NDArray[Any] | None:
-        content = self.folder.get(self.prefix + chunk_key(name, index))
-        try:
-            return None if content is None else self.variables[name].decode(content)
-        except ValueError:
-            raise self._damaged(name, index) from None
+        """None only for a chunk that waits for its first result. One that is lost is damaged."""
+        chunk = self._chunk_if_found(name, index)
+        if chunk is None and (name not in self.outputs or self._has_ok_point(name, index)):
+            return self._missed_chunk(name, index)
+        return chunk
+
+    def stored_bytes(self, name: str, index: Index) -> bytes:
+        """A chunk that must be there, undecoded. If it is lost, bytes that fail their checksum."""
+        if (content := self.folder.get(self.prefix + chunk_key(name, index))) is not None:
+            return content
+        with suppress(DamagedStore):
+            return self.variables[name].encode(self._missed_chunk(name, index))
+        return b""
 
     def is_blank(self, name: str, index: Index) -> bool:
         content = self.folder.get(self.prefix + chunk_key(name, index))
@@ -185,17 +198,16 @@ class Store:
 
     def damaged_chunks(self) -> list[tuple[str, Index]]:
         """The chunks that fail their checksum, or are missing though they should be there."""
-        damaged = []
         status = self.read("status", forgiving=True)
-        for name, variable in self.variables.items():
-            for index in variable.indices():
-                try:
-                    is_missing = self.read_chunk(name, index) is None
-                    if is_missing and self._should_hold(name, index, status):
-                        damaged.append((name, index))
-                except DamagedStore:
-                    damaged.append((name, index))
-        return damaged
+
+        def is_damaged(chunk: tuple[str, Index]) -> bool:
+            with suppress(DamagedStore):
+                self._chunk_due(*chunk, status)
+                return False
+            return True
+
+        chunks = [(name, at) for name, array in self.variables.items() for at in array.indices()]
+        return list(itertools.compress(chunks, self.folder.each(is_damaged, chunks)))
 
     def create(
         self,
@@ -271,7 +283,8 @@ class Store:
         if not self.prefix:
             files = self.metadata.files()
             files |= dict.fromkeys((CONSOLIDATED, _SPARE_METADATA), self.metadata.consolidated())
-            self.put({key: text for key, text in files.items() if self.folder.get(key) != text})
+            found = dict(zip(files, self.folder.each(self.folder.get, files), strict=True))
+            self.put({key: text for key, text in files.items() if found[key] != text})
 
     def _create_in_steps(self, files: Mapping[str, bytes], metadata: Metadata) -> bool:
         if self.exists():
@@ -304,6 +317,36 @@ class Store:
         if name not in self.variables:
             raise DamagedStore(f"{self.location} is damaged: it has no array {name!r}")
         return self.variables[name]
+
+    def _chunk_if_found(self, name: str, index: Index) -> NDArray[Any] | None:
+        content = self.folder.get(self.prefix + chunk_key(name, index))
+        try:
+            return None if content is None else self.variables[name].decode(content)
+        except ValueError:
+            raise self._damaged(name, index) from None
+
+    def _chunk_due(
+        self, name: str, index: Index, status: NDArray[Any] | None
+    ) -> NDArray[Any] | None:
+        chunk = self._chunk_if_found(name, index)
+        if chunk is None and self._should_hold(name, index, status):
+            return self._missed_chunk(name, index)
+        return chunk
+
+    def _missed_chunk(self, name: str, index: Index) -> NDArray[Any]:
+        """It may have been written since, or be hidden for a moment by a network disk's cache."""
+        for pause in _PAUSES_IF_MISSING[: 1 if self._has_lost_chunk else None]:
+            time.sleep(pause)
+            if (chunk := self._chunk_if_found(name, index)) is not None:
+                return chunk
+        self._has_lost_chunk = True  # there may be thousands more, and no time to wait for each
+        raise self._damaged(name, index)
+
+    def _has_ok_point(self, name: str, index: Index) -> bool:
+        shape = self.variables["status"].shape
+        region = self.variables[name].region(index[: len(shape)])
+        wanted = [np.arange(*part.indices(n)) for n, part in zip(shape, region, strict=True)]
+        return bool((self.select("status", wanted) == Status.OK).any())
 
     def _should_hold(self, name: str, index: Index, status: NDArray[Any] | None) -> bool:
         """Only the chunks of a sweep's outputs wait for their first result."""

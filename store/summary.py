@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from citysweep.model.status import STATUS_NAMES, Status
 from citysweep.store.chunks import chunk_key
-from citysweep.store.lock import RunRecord, last_run
+from citysweep.store.runs import RunRecord, standing
 from citysweep.store.store import ANALYSIS, Store
 
 _COMMONEST = 5
@@ -47,8 +47,8 @@ def count_statuses(status: NDArray[Any]) -> dict[str, int]:
 
 def summarise(store: Store, verify: bool = True) -> Summary:
     """If `verify`, every checksum of an idle store of moderate size is checked."""
-    record = last_run(store.require().folder) or RunRecord(ended="finished")
-    is_held = record.holds(store.folder)
+    _, record, is_held = standing(store.require().folder)
+    record = record or RunRecord(ended="finished")
     store.require()
     status = store.read("status", forgiving=True)
     counts = count_statuses(status)
@@ -82,7 +82,7 @@ def summarise(store: Store, verify: bool = True) -> Summary:
 
 
 def _state(record: RunRecord, is_held: bool, is_complete: bool) -> tuple[str, str]:
-    if is_held and not record.is_silent:
+    if is_held and not record.is_suspended:
         return "running", record.note
     if is_complete:
         return "finished", ""

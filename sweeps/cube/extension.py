@@ -1,11 +1,12 @@
 """Give a store more values on its axes, and keep it whole at every instant."""
 
 import math
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 
 import numpy as np
 
-from citysweep.store.chunks import Variable, chunk_key
+from citysweep.store.chunks import Index, Variable, chunk_key
 from citysweep.store.metadata import CONSOLIDATED, PRIVATE, Metadata
 from citysweep.store.spec_record import different_spec
 from citysweep.store.store import NEXT, Store
@@ -40,20 +41,26 @@ def old_positions(store: Store, sweep: Sweep) -> list[Indices] | None:
 def extend(store: Store, sweep: Sweep, positions: list[Indices]) -> None:
     """Build the larger cube beside the old one, and only then let it take the old one's place."""
     store.folder.remove(NEXT)
-    labels, variables = design_labels(sweep), {}
+    labels, variables, sources = design_labels(sweep), {}, {}
     depth = len(positions)
     for name, old in store.variables.items():
         if name in ("status", "message", MODEL_INDEX, *store.outputs):
             own = old.shape[depth:]
             chunks = chunk_shape(sweep, math.prod(own)) + old.chunks[depth:]
             variables[name] = replace(old, shape=sweep.design.shape + own, chunks=chunks)
-            _copy(store, name, variables[name], positions + [np.arange(size) for size in own])
+            sources[name] = positions + [np.arange(size) for size in own]
         elif name in labels:
             variables[name] = labels[name].variable()
             _stage(store, labels[name].encoded(name))
         else:
             variables[name] = old
-            _copy(store, name, old, [np.arange(size) for size in old.shape])
+            sources[name] = [np.arange(size) for size in old.shape]
+
+    def enlarged(name: str, index: Index) -> bytes:
+        return _enlarged(store, name, variables[name], index, sources[name])
+
+    for files in _in_groups(store, {name: variables[name] for name in sources}, enlarged):
+        _stage(store, files)
     new = store.metadata.changed({"spec": sweep.spec}, variables)
     _stage(store, {key: text for key, text in new.files().items() if not key.startswith(PRIVATE)})
     _stage(store, {CONSOLIDATED: new.consolidated()})
@@ -66,29 +73,30 @@ def extend(store: Store, sweep: Sweep, positions: list[Indices]) -> None:
 def finish_move(store: Store) -> None:
     """Copy a successor into place. Until that is done, readers are sent to the successor."""
     if store.prefix:
-        for name in store.variables:
-            store.folder.remove(name)
-            keys = [f"{name}/{file}" for file in store.folder.names(f"{NEXT}/{name}")]
-            for start in range(0, len(keys), _CHUNKS_PER_WRITE):
-                some = keys[start : start + _CHUNKS_PER_WRITE]
-                store.put({key: store.folder.get(f"{NEXT}/{key}") or b"" for key in some})
+        store.folder.each(store.folder.remove, store.variables)
+        for files in _in_groups(store, store.variables, store.stored_bytes):
+            store.put(files)
         store.put(store.metadata.files())
         store.commit(store.metadata)
     store.folder.remove(NEXT)
 
 
-def _copy(store: Store, name: str, new: Variable, positions: list[Indices]) -> None:
-    files = {}
-    for index in new.indices():
-        wanted = [at[part] for at, part in zip(positions, new.region(index), strict=True)]
-        chunk = new.blank() - 1 if name == MODEL_INDEX else new.blank()
-        known = np.ix_(*(np.flatnonzero(at >= 0) for at in wanted))
-        chunk[known] = store.select(name, [at[at >= 0] for at in wanted])
-        files[chunk_key(name, index)] = new.encode(chunk)
-        if len(files) == _CHUNKS_PER_WRITE:
-            _stage(store, files)
-            files = {}
-    _stage(store, files)
+def _enlarged(store: Store, name: str, new: Variable, index: Index, source: list[Indices]) -> bytes:
+    wanted = [at[part] for at, part in zip(source, new.region(index), strict=True)]
+    chunk = new.blank() - 1 if name == MODEL_INDEX else new.blank()
+    known = np.ix_(*(np.flatnonzero(at >= 0) for at in wanted))
+    chunk[known] = store.select(name, [at[at >= 0] for at in wanted])
+    return new.encode(chunk)
+
+
+def _in_groups(
+    store: Store, variables: Mapping[str, Variable], content: Callable[[str, Index], bytes]
+) -> Iterator[dict[str, bytes]]:
+    """Every chunk of these arrays, by its key, as many at a time as one write should take."""
+    chunks = [(name, index) for name, variable in variables.items() for index in variable.indices()]
+    for start in range(0, len(chunks), _CHUNKS_PER_WRITE):
+        group = chunks[start : start + _CHUNKS_PER_WRITE]
+        yield dict(store.folder.each(lambda chunk: (chunk_key(*chunk), content(*chunk)), group))
 
 
 def _stage(store: Store, files: dict[str, bytes]) -> None:

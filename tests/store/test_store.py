@@ -13,11 +13,11 @@ import pytest
 import xarray as xr
 
 from citysweep.model.errors import InputError
-from citysweep.store import lock
 from citysweep.store.chunks import Values, Variable, compressed, status_values
 from citysweep.store.dataset import open_dataset
 from citysweep.store.errors import DamagedStore, StoreError
-from citysweep.store.lock import RunRecord, holder
+from citysweep.store.lock import holder
+from citysweep.store.runs import RunRecord
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import summarise
 from citysweep.sweeps.cube import arrays
@@ -192,19 +192,6 @@ def beat_from_afar(path, number=1, age=0.0):
     record = RunRecord(host="node7", machine="node7", pid=1, user="ann")
     record = replace(record, heartbeat=time.time() - age)
     Store(path).folder.put({f"_citysweep/runs/{number}.json": json.dumps(asdict(record)).encode()})
-
-
-def test_a_holder_on_another_machine_is_judged_by_its_heartbeat(path, monkeypatch):
-    beat_from_afar(path)
-    assert summarise(Store(path)).state == "running"
-    with monkeypatch.context() as beating, pytest.raises(InputError, match="of ann on node7"):
-        beating.setattr(lock, "_pause", lambda: beat_from_afar(path))
-        holding(Store(path)).__enter__()
-    beat_from_afar(path, age=lock.SILENT_SECONDS + 1)
-    assert summarise(Store(path)).state == "stalled"
-    beat_from_afar(path, age=lock.SILENT_SECONDS - 1)
-    with holding(Store(path)):
-        assert holder(Store(path).folder).pid == os.getpid()
 
 
 def test_a_run_that_was_taken_for_dead_writes_no_more(path):

@@ -1,0 +1,141 @@
+"""A store's folder in S3, or on any server that speaks its protocol.
+
+It runs on s3fs, which xarray needs anyway to open such a store, and which finds credentials
+wherever AWS's own tools do. obstore would need boto3 beside it for that.
+"""
+
+import functools
+import random
+import time
+import uuid
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+from citysweep.model.errors import InputError
+from citysweep.store.folders import Answer, Folder, Item, explained
+from citysweep.store.retries import retried
+
+_PARALLEL_REQUESTS = 16
+_MOST_KEYS_DELETED = 1000
+_CLAIM = ".claim"
+_ABANDONED_SECONDS = 30.0
+_CONFLICT, _PRECONDITION_FAILED, _NOT_IMPLEMENTED = 409, 412, 501
+
+
+class S3Folder(Folder):
+    def __init__(self, path: str) -> None:
+        self.location, self._path = f"s3://{path}", path
+        try:
+            import s3fs
+        except ImportError as error:
+            message = "a store on s3:// needs an extra: pip install 'citysweep[s3]'"
+            raise InputError(message) from error
+        self._s3: Any = s3fs.S3FileSystem(
+            use_listings_cache=False,
+            skip_instance_cache=True,
+            config_kwargs={"max_pool_connections": _PARALLEL_REQUESTS},
+        )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return S3Folder, (self._path,)
+
+    def each(self, action: Callable[[Item], Answer], items: Iterable[Item]) -> list[Answer]:
+        pool = ThreadPoolExecutor(_PARALLEL_REQUESTS)
+        try:
+            return list(pool.map(action, items))
+        finally:
+            pool.shutdown(cancel_futures=True)
+
+    def get(self, key: str) -> bytes | None:
+        with explained(self, "read"), suppress(FileNotFoundError):
+            return bytes(self._s3.cat_file(f"{self._path}/{key}"))
+        return None
+
+    def put(self, files: Mapping[str, bytes]) -> None:
+        with explained(self, "write to"):
+            self._s3.pipe({f"{self._path}/{key}": content for key, content in files.items()})
+
+    def put_new(self, key: str, content: bytes) -> bool:
+        with explained(self, "write to"):
+            if self._keeps_conditions(key):
+                return self._put_if_absent(key, content) or self.get(key) == content
+            return self._put_by_claim(key, content)
+
+    def names(self, under: str = "") -> list[str]:
+        path, found = f"{self._path}/{under}".rstrip("/"), []
+        with explained(self, "read"), suppress(FileNotFoundError):
+            found = self._s3.ls(path, detail=False)
+        if found == [self._path]:
+            raise InputError(f"{self.location} is a file, not a citysweep store; it was left alone")
+        return sorted(filter(None, (name.removeprefix(path).strip("/") for name in found)))
+
+    def remove(self, key: str) -> None:
+        with explained(self, "write to"), suppress(FileNotFoundError):
+            files = self._s3.find(f"{self._path}/{key}".rstrip("/"))
+            for start in range(0, len(files), _MOST_KEYS_DELETED):
+                self._delete(files[start : start + _MOST_KEYS_DELETED])
+
+    def _delete(self, files: Sequence[str]) -> None:
+        """Not `rm`, which reads the brackets in a name as a pattern, and hides a refusal."""
+        keys = {"Objects": [{"Key": file.partition("/")[2]} for file in files], "Quiet": True}
+        bucket = self._path.partition("/")[0]
+        with suppress(OSError):  # not every server deletes in bulk
+            if not self._s3.call_s3("delete_objects", Bucket=bucket, Delete=keys).get("Errors"):
+                return
+        self.each(self._s3.rm_file, files)
+
+    def _keeps_conditions(self, beside: str) -> bool:
+        """Some servers accept `If-None-Match` and overwrite all the same. Others refuse it."""
+        probe = f"{beside}.{uuid.uuid4().hex}.probe"
+        self.put({probe: b"{}"})
+        try:
+            return not self._put_if_absent(probe, b"{}")
+        except OSError as error:
+            if _http_status(error) == _NOT_IMPLEMENTED:
+                return False
+            raise
+        finally:
+            self._s3.rm_file(f"{self._path}/{probe}")
+
+    def _put_if_absent(self, key: str, content: bytes) -> bool:
+        put = functools.partial(self._s3.pipe_file, f"{self._path}/{key}", content, mode="create")
+        try:
+            # A conflict says that another write was under way, and not how that one ended.
+            retried(put, lambda error: _http_status(error) == _CONFLICT)
+        except OSError as error:
+            if isinstance(error, FileExistsError) or _http_status(error) == _PRECONDITION_FAILED:
+                return False
+            raise
+        return True
+
+    def _put_by_claim(self, key: str, content: bytes) -> bool:
+        """Each contender writes a claim and then lists them, so at most one sees only its own."""
+        under = key.rpartition("/")[0]
+        first_seen: dict[str, float] = {}
+        while self.get(key) is None:
+            mine = f"{key}.{uuid.uuid4().hex}{_CLAIM}"
+            self.put({mine: b"{}"})
+            try:
+                listed = {f"{under}/{name}".lstrip("/") for name in self.names(under)} - {mine}
+                now = time.monotonic()
+                is_contested = any(
+                    now - first_seen.setdefault(other, now) < _ABANDONED_SECONDS
+                    for other in listed
+                    if other.startswith(f"{key}.") and other.endswith(_CLAIM)
+                )
+                if not is_contested and self.get(key) is None:
+                    self.put({key: content})
+                    return True
+            finally:
+                self._s3.rm_file(f"{self._path}/{mine}")
+            time.sleep(random.SystemRandom().uniform(0, 1))
+        return False
+
+
+def _http_status(error: BaseException) -> int | None:
+    """s3fs turns botocore's error into an OSError that cannot tell these cases apart."""
+    response = getattr(error.__cause__, "response", None) or {}
+    status: int | None = response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+    return status
