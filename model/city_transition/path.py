@@ -6,12 +6,13 @@ from functools import partial
 import numpy as np
 
 from citysweep.model.city import guess
-from citysweep.model.city.economy import PERIPHERY, Choices
+from citysweep.model.city.economy import PERIPHERY
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.markets import ODDS, Markets, Prices, error_weights
+from citysweep.model.city.markets import ODDS, UNKNOWNS, Markets, Prices, error_weights
 from citysweep.model.city.period import Population
+from citysweep.model.city_transition.jacobian import BUMP, Linearised
 from citysweep.model.city_transition.revaluation import Holdings, Savings
-from citysweep.model.city_transition.sweep import Period, Stage, live_through, plan_ahead
+from citysweep.model.city_transition.sweep import Period, Planner, Stage, live_through
 from citysweep.model.errors import NoEquilibrium, NotConverged
 from citysweep.model.numerics.paths import solve_path, toeplitz_jacobian
 from citysweep.model.protocol import Array
@@ -27,39 +28,57 @@ class Transition:
     savings: Savings
     first_states: Array
     first_values: Array
+    shifts: Array
+    jacobian: Array | None
 
     def __init__(
         self, before: Equilibrium, after: Equilibrium, horizon: int, threads: int = 1
     ) -> None:
-        self.before, self.after = before, after
+        self.before, self.after, self.horizon = before, after, horizon
         self.markets = _with_settled_mandate(after)
         self.population = Population(after.economy, threads)
         self.holdings = Holdings.of(before)
-        self.choices = [Choices.blank(after.economy) for _ in range(horizon)]
+        self.planner = Planner(self.population, after, horizon)
         self.chosen = after.economy.plans()
         self.sweeps = 0
-
-    def solve(self) -> None:
-        active = self.markets.active
-        axes = guess.search_axes(self.markets.p)[np.ix_(active, active)]
-        inverse = np.linalg.inv(axes)
+        self.active = active = self.markets.active
+        self.axes = guess.search_axes(self.markets.p)[active]
+        self._to_shifts = np.linalg.inv(guess.search_axes(self.markets.p))[:, active].T
         # Each error is in the units of the tolerance, as in a steady state.
-        weights = error_weights(self.after.unknowns)[active]
+        self._weights = error_weights(after.unknowns)
 
-        def errors(places: Array) -> Array:
-            shifts = np.zeros((len(places), active.size))
-            shifts[:, active] = places @ inverse.T
-            return self.sweep(shifts)[:, active] * weights
-
+    def solve(self, shifts: Array | None = None, jacobian: Array | None = None) -> None:
+        """From a guess at the `shifts` and a neighbour's Jacobian, where there are any."""
+        shifts = np.zeros((self.horizon, UNKNOWNS)) if shifts is None else shifts
         with np.errstate(all="ignore"):
-            solve_path(
-                errors,
-                np.zeros((len(self.choices), active.sum())),
+            solved = solve_path(
+                self.errors,
+                shifts @ self.axes.T,
                 tolerance=TOLERANCE,
-                jacobian_at=partial(toeplitz_jacobian, bump=2e-3, exact_periods=0),
+                jacobian=self._steady_jacobian if jacobian is None else jacobian,
+                jacobian_at=partial(toeplitz_jacobian, bump=BUMP, exact_periods=0),
                 longest_step=0.5,
+                spare_the_end=True,
             )
+        self.shifts = solved.path @ self._to_shifts
+        self.jacobian = jacobian if solved.jacobian is None else solved.jacobian
         self._check()
+
+    def errors(self, places: Array) -> Array:
+        """A sweep, in the coordinates of the search."""
+        return (self.sweep(places @ self._to_shifts) * self._weights)[:, self.active]
+
+    def linearised(self) -> Linearised:
+        return Linearised(
+            replace(self.after, markets=self.markets),
+            unknowns=int(self.active.sum()),
+            prices_at=lambda place: self._prices(place @ self._to_shifts),
+            errors_of=lambda _, period: (period.errors * self._weights)[self.active],
+            let_space=self.after.totals.let_space + self.after.totals.rc_space,
+        )
+
+    def _steady_jacobian(self) -> Array:
+        return self.linearised().jacobian(self.horizon)
 
     def sweep(self, shifts: Array) -> Array:
         """The markets' errors when each period's unknowns are so far from their final values."""
@@ -69,10 +88,10 @@ class Transition:
         stages = [
             Stage(self.markets, now, house_price, then.bequests, choices, self.chosen)
             for now, house_price, then, choices in zip(
-                prices, house_prices, later, self.choices, strict=True
+                prices, house_prices, later, self.planner.choices, strict=True
             )
         ]
-        self.first_values = plan_ahead(self.population, stages, self.after.values)[0]
+        self.first_values = self.planner.plan(stages)[0]
         self.savings = self._revalued(prices[0], house_prices[0])
         self.first_states, estates = self.savings.arrive(prices[0].bequests)
         self.periods = live_through(
@@ -83,8 +102,7 @@ class Transition:
 
     @property
     def residual(self) -> float:
-        weights = error_weights(self.after.unknowns)
-        return max(float(np.abs(period.errors * weights).max()) for period in self.periods)
+        return max(float(np.abs(period.errors * self._weights).max()) for period in self.periods)
 
     @property
     def end_gap(self) -> float:
@@ -109,16 +127,17 @@ class Transition:
         sitting = 0.0 if self.markets.p.requalify else 0.9 * self.markets.p.rc_stay_probability
         entry = np.maximum(room - sitting, 0) / (1 - sitting)
         unknowns[ODDS] = self.after.unknowns[ODDS] + np.log(entry)
-        stay_odds = final.stay_odds * room / np.maximum(room, sitting)
+        stay_odds = final.stay_odds * (room / np.maximum(room, sitting))
         return self.markets.prices(unknowns)._replace(stay_odds=stay_odds)
 
     def _house_prices(self, prices: list[Prices]) -> list[Array]:
         """Owning costs the same as renting in every period."""
         carried = self.markets.p.bond_price * self.markets.resale
-        backwards = [self.after.house_price]
+        # In gaps, so that the steady state's rents give exactly its prices, and so its plans.
+        gaps = [np.zeros(2)]
         for now in reversed(prices):
-            backwards.append(now.rent + carried * backwards[-1])
-        return backwards[:0:-1]
+            gaps.append(now.rent - self.after.prices.rent + carried * gaps[-1])
+        return [self.after.house_price + gap for gap in gaps[:0:-1]]
 
     def _revalued(self, prices: Prices, house_price: Array) -> Savings:
         before = self.before

@@ -7,7 +7,7 @@ import numpy as np
 from citysweep.model.city.distribution import carry_over
 from citysweep.model.city.economy import BEQUEST_CUTS, ZONE_OF_HOME, Choices, Economy, Terms
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.totals import ownership
+from citysweep.model.city.totals import ownership, spare_wealth
 from citysweep.model.numerics.statistics import quantile_means
 from citysweep.model.protocol import Array
 
@@ -55,7 +55,7 @@ class Holdings:
     ) -> "Holdings":
         """Owners hold their zone's rental stock in proportion to their spare wealth."""
         owners = chosen * ownership(economy, terms, choices)
-        spare = economy.grid.points - _for_homes(np.array(terms.down_payment)) * choices.housing
+        spare = spare_wealth(economy, terms, choices)
         return cls(
             economy=economy,
             owners=owners,

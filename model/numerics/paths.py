@@ -1,9 +1,9 @@
 """Find the path of prices that clears every market in every period.
 
 A path is an array of periods by unknowns, and so are its market errors. One evaluation of the
-errors is a backward and a forward sweep over all periods, so a true Jacobian is out of reach. But
-an economy near a steady state answers a price in one period much as it answers it in the next. One
-bump for each unknown therefore gives a rough Jacobian, which Broyden's updates then refine.
+errors is a backward and a forward sweep over all periods, so a true Jacobian is out of reach. The
+search starts from the steady state's (`fake_news.py`) or a neighbour's, which Broyden's updates
+refine. Where that stalls, one bump for each unknown gives a rough one about the path itself.
 """
 
 from collections.abc import Callable
@@ -23,6 +23,8 @@ _PATIENCE = 8
 _PROGRESS = 0.8
 # Broyden's errors do not fall at every step, so a step need only beat the worst of the last few.
 _MEMORY = 4
+# What a step may leave undone to spare the last periods: shares of the error and of the tolerance.
+_LEFT_OF_ERROR, _LEFT_OF_TOLERANCE = 0.02, 0.4
 
 
 @dataclass(frozen=True)
@@ -75,10 +77,11 @@ def solve_path(
     guess: Array,
     *,
     tolerance: float,
-    jacobian: Array | None = None,
+    jacobian: Array | Callable[[], Array] | None = None,
     jacobian_at: JacobianAt = toeplitz_jacobian,
     longest_step: float = 0.1,
     most_steps: int = 80,
+    spare_the_end: bool = False,
 ) -> SolvedPath:
     """Drive every error below `tolerance`, or raise `NotConverged`.
 
@@ -87,23 +90,29 @@ def solve_path(
             NaN, or raise `NoEquilibrium` or `NotConverged`; the step is then shortened.
         guess: Where to start. Give all unknowns a like scale, such as logs, and all errors too.
         tolerance: The largest absolute error that counts as cleared.
-        jacobian: One to start from, such as that of a neighbouring path. It is not changed.
+        jacobian: One to start from, such as that of a neighbouring path, which is not changed; or
+            a function that makes it, which is called only if the guess is no solution.
         jacobian_at: Makes a Jacobian at the start if none is given, and whenever progress stalls.
         longest_step: The most that one step may change any unknown.
         most_steps: The most evaluations to spend, not counting those of `jacobian_at`.
+        spare_the_end: Leave the last periods out of a step where they would add little to it. For
+            a `market_errors` that plans again only up to the last period that has changed.
     """
     counted = _Counted(market_errors)
     path = np.array(guess, dtype=float)
     errors = counted(path)
     if not np.isfinite(errors).all():
         raise NotConverged(f"the transition cannot start from its first guess: {counted.failure}")
-    search = _Search(path, errors, None if jacobian is None else jacobian.copy(), longest_step)
+    if callable(jacobian):
+        jacobian = jacobian() if np.abs(errors).max() > tolerance else None
+    usable = np.array(jacobian) if jacobian is not None and np.isfinite(jacobian).all() else None
+    search = _Search(path, errors, usable, longest_step)
     for _ in range(most_steps):
         if np.abs(search.errors).max() <= tolerance:
             break
         if search.jacobian is None or search.steps_without_progress >= _PATIENCE:
             search.restart(jacobian_at(counted, *search.best))
-        search.try_step(counted, tolerance)
+        search.try_step(counted, tolerance, spare_the_end)
     if np.abs(search.errors).max() > tolerance:
         worst = np.abs(search.best[1])
         period, market = np.unravel_index(worst.argmax(), worst.shape)
@@ -157,9 +166,11 @@ class _Search:
         self.recent_sizes = [_size(self.errors)]
         self.steps_without_progress = 0
 
-    def try_step(self, market_errors: MarketErrors, tolerance: float) -> None:
+    def try_step(self, market_errors: MarketErrors, tolerance: float, spare_the_end: bool) -> None:
         assert self.jacobian is not None
         step = _newton_step(self.jacobian, self.errors.ravel())
+        if spare_the_end:
+            step = _without_its_end(step, self.jacobian, self.errors, tolerance)
         length = min(self.radius, np.abs(step).max())
         step *= length / np.abs(step).max()
         path = self.path + step.reshape(self.path.shape)
@@ -194,6 +205,19 @@ def _newton_step(jacobian: Array, errors: Array) -> Array:
     if not (np.isfinite(step).all() and step.any()):
         raise NotConverged("the transition's errors do not respond to its prices")
     return np.asarray(step, dtype=float)
+
+
+def _without_its_end(step: Array, jacobian: Array, errors: Array, tolerance: float) -> Array:
+    """The step in the fewest first periods that are expected to do nearly all of its work."""
+    by_period = np.einsum(
+        "etu,tu->et", jacobian.reshape(-1, *errors.shape), step.reshape(errors.shape)
+    )
+    left = np.abs(errors.reshape(-1, 1) + by_period.cumsum(axis=1)).max(axis=0)
+    allowed = max(_LEFT_OF_ERROR * np.abs(errors).max(), _LEFT_OF_TOLERANCE * tolerance)
+    (enough,) = np.nonzero(left <= allowed)
+    if not enough.size:
+        return step
+    return np.where(np.arange(step.size) < (enough[0] + 1) * errors.shape[1], step, 0.0)
 
 
 def _size(errors: Array) -> float:

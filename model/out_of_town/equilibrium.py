@@ -24,7 +24,7 @@ class Regimes:
 
     def __init__(self, p: Parameters, guesses: Guesses, threads: int = 1) -> None:
         self.p, self.guesses = p, guesses
-        self.paths = Paths(OpenMarkets.of(p), guesses.slopes, threads)
+        self.paths = Paths(OpenMarkets.of(p), guesses.jacobian, threads)
         high = guesses.high or OpenMarkets.of(p).high
         if p.demand_elasticity > 0 and not guesses.anchored:
             anchor = replace(p, **ANCHOR)
@@ -32,7 +32,7 @@ class Regimes:
             usual_price = self.paths.steady.house_price * np.exp(gap / 2)
             high = high._replace(price_gap=gap, usual_price=usual_price)
         guesses.high = self._settle(high)
-        guesses.slopes = self.paths.slopes
+        guesses.jacobian = self.paths.jacobian
 
     def from_the_low_regime(self) -> tuple[Path, Path]:
         """The paths with and without a switch, from the city as the low regime leaves it."""

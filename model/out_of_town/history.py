@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from citysweep.model.city.economy import Choices
-from citysweep.model.city_transition.sweep import Period, live_through, plan_ahead
+from citysweep.model.city_transition.sweep import Period, live_through, plan_one
 from citysweep.model.out_of_town.paths import Opening, Paths, unit_worth
 from citysweep.model.out_of_town.responses import Response
 from citysweep.model.protocol import Array
@@ -39,7 +39,7 @@ class History:
         self._surprises = self._with_surprise(chance)[:-1]
         self._expected = 0.5 + (chance - 0.5) * paths.markets.own.decay
         gain = np.tensordot(self._surprises, self._switch_values[1:], 1)
-        plan_ahead(population, [now], paths.steady.values * np.exp(gain))
+        plan_one(population, now.outlook, paths.steady.values * np.exp(gain), now.choices)
         states, estates = self.opening.savings(now).arrive(now.prices.bequests)
         (period,) = live_through(population, [now], states, estates, self.opening.stock)
         self.opening = Opening.after(now, period, population, unit_worth(later))

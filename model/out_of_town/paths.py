@@ -5,20 +5,21 @@ average economy with it. Households plan as if that path were certain.
 """
 
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from citysweep.model.city import guess
-from citysweep.model.city.economy import Choices
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.markets import PENSION, UNKNOWNS, error_weights
+from citysweep.model.city.markets import PENSION, UNKNOWNS, Markets, Prices, error_weights
 from citysweep.model.city.period import Population
+from citysweep.model.city_transition.jacobian import BUMP, Linearised
 from citysweep.model.city_transition.revaluation import Holdings, Savings
-from citysweep.model.city_transition.sweep import Period, Stage, live_through, plan_ahead
+from citysweep.model.city_transition.sweep import Period, Planner, Stage, live_through
 from citysweep.model.errors import NoEquilibrium
-from citysweep.model.numerics.paths import MarketErrors, solve_path, toeplitz_jacobian
+from citysweep.model.numerics.paths import solve_path, toeplitz_jacobian
 from citysweep.model.out_of_town.markets import OpenMarkets
 from citysweep.model.protocol import Array
 
@@ -27,7 +28,6 @@ TOLERANCE = 2e-5
 REVENUE, WIDTH = UNKNOWNS, UNKNOWNS + 1
 # G is measured in this share of the value of the stock.
 _REVENUE_UNIT = 0.1
-_BUMP = 2e-3
 _MOST_STEPS = 50
 
 
@@ -75,6 +75,13 @@ def unit_worth(stage: Stage) -> Array:
     return stage.house_price * stage.markets.resale
 
 
+def searched(markets: OpenMarkets) -> NDArray[np.bool_]:
+    """Which of a period's unknowns move. Pensions are set nationally, so they do not."""
+    active = np.append(markets.active, True)
+    active[PENSION] = False
+    return active
+
+
 class Paths:
     """Solves the paths about one average economy, which `centre_on` sets.
 
@@ -85,22 +92,23 @@ class Paths:
     steady: Equilibrium
     markets: OpenMarkets
     opening: Opening
+    planner: Planner
 
-    def __init__(self, markets: OpenMarkets, slopes: Array | None, threads: int) -> None:
-        """`slopes` are every error's response to each unknown in the middle period."""
+    def __init__(self, markets: OpenMarkets, jacobian: Array | None, threads: int) -> None:
         economy, self.horizon = markets.economy(), markets.own.horizon
         self.population = Population(economy, threads)
-        self.arrays = [(Choices.blank(economy), economy.plans()) for _ in range(self.horizon)]
-        self.active = np.append(markets.active, True)
-        # Pensions are set nationally, so they stay at the average economy's.
-        self.active[PENSION] = False
-        self.slopes = slopes
-        self.jacobian = None if slopes is None else _shifted_along(slopes, self.active)
+        self.chosen = [economy.plans() for _ in range(self.horizon)]
+        self.active, self.jacobian = searched(markets), jacobian
+        axes = np.eye(WIDTH)
+        axes[:UNKNOWNS, :UNKNOWNS] = guess.search_axes(markets.p)
+        self._axes, self._to_shifts = axes[self.active], np.linalg.inv(axes)[:, self.active].T
         self.sweeps, self.residual = 0, 0.0
 
     def centre_on(self, steady: Equilibrium) -> None:
         assert isinstance(steady.markets, OpenMarkets)
         self.steady, self.markets = steady, steady.markets
+        self.planner = Planner(self.population, steady, self.horizon)
+        self._weights = error_weights(steady.unknowns)
         prices, house_price, stock = steady.prices, steady.house_price, steady.housing_stock
         self.stage = Stage(
             self.markets, prices, house_price, prices.bequests, steady.choices, steady.chosen
@@ -114,24 +122,22 @@ class Paths:
 
     def solve(self, opening: Opening, chance: float, shifts: Array) -> Path:
         """The path from `opening`, where the regime is high with this chance; from a guess."""
-        axes = np.eye(WIDTH)
-        axes[:UNKNOWNS, :UNKNOWNS] = guess.search_axes(self.markets.p)
-        to_shifts = np.linalg.inv(axes)[:, self.active].T
         last: list[Path] = []
 
         def errors(places: Array) -> Array:
-            last[:] = [self._sweep(opening, chance, places @ to_shifts)]
-            return self._errors(last[0])[:, self.active]
+            last[:] = [self.sweep(opening, chance, places @ self._to_shifts)]
+            return self.errors(last[0])
 
         with np.errstate(all="ignore"):
             solved = solve_path(
                 errors,
-                (shifts @ axes.T)[:, self.active],
+                shifts @ self._axes.T,
                 tolerance=TOLERANCE,
-                jacobian=self.jacobian,
-                jacobian_at=self._new_jacobian,
+                jacobian=self._steady_jacobian if self.jacobian is None else self.jacobian,
+                jacobian_at=partial(toeplitz_jacobian, bump=BUMP, exact_periods=0),
                 longest_step=0.5,
                 most_steps=_MOST_STEPS,
+                spare_the_end=True,
             )
         self.jacobian = solved.jacobian
         self.residual = max(self.residual, float(np.abs(solved.errors).max()))
@@ -144,52 +150,62 @@ class Paths:
 
     def stages(self, chance: float, shifts: Array) -> list[Stage]:
         """Owning costs the same as renting in every period."""
-        p = self.markets.own
-        revenue = np.append(shifts[:, REVENUE], 0.0) * self.revenue_unit
-        weights = np.exp((1 - p.risk_aversion) * p.public_good * np.diff(revenue))
-        backwards = [self.stage]
+        p, steady = self.markets.own, self.stage
+        backwards, shifts = [steady], np.vstack([shifts, np.zeros(WIDTH)])
         for t in reversed(range(self.horizon)):
             later = backwards[-1]
             markets = replace(self.markets, chance=0.5 + (chance - 0.5) * p.decay**t)
-            prices = markets.prices(self.steady.unknowns + shifts[t, :UNKNOWNS])
-            price = prices.rent + p.bond_price * unit_worth(later)
-            backwards.append(
-                Stage(markets, prices, price, later.prices.bequests, *self.arrays[t], weights[t])
-            )
+            prices, weight = self._prices(shifts[t]), self._weight(shifts[t], shifts[t + 1])
+            # In gaps, so that the average economy's rents give exactly its prices, and its plans.
+            resold = unit_worth(later) - unit_worth(steady)
+            price = steady.house_price + (prices.rent - steady.prices.rent + p.bond_price * resold)
+            arrays = self.planner.choices[t], self.chosen[t]
+            backwards.append(Stage(markets, prices, price, later.prices.bequests, *arrays, weight))
         return backwards[:0:-1]
 
-    def _sweep(self, opening: Opening, chance: float, shifts: Array) -> Path:
+    def sweep(self, opening: Opening, chance: float, shifts: Array) -> Path:
         stages = self.stages(chance, shifts)
-        values = plan_ahead(self.population, stages, self.steady.values)
+        values = self.planner.plan(stages)
         savings = opening.savings(stages[0])
         states, estates = savings.arrive(stages[0].prices.bequests)
         periods = live_through(self.population, stages, states, estates, opening.stock)
-        revenue = [_revenue(*both) for both in zip(stages, periods, strict=True)]
+        revenue = [_revenue(s.markets, period) for s, period in zip(stages, periods, strict=True)]
         self.sweeps += 1
         return Path(shifts, stages, periods, values, savings, np.array(revenue))
 
-    def _errors(self, path: Path) -> Array:
-        markets = [period.errors * error_weights(self.steady.unknowns) for period in path.periods]
-        raised = (path.revenue - self.revenue) / self.revenue_unit
-        return np.column_stack([markets, raised - path.shifts[:, REVENUE]])
+    def errors(self, path: Path) -> Array:
+        each = zip(path.shifts, path.periods, path.revenue, strict=True)
+        return np.array([self._errors(*period) for period in each])
 
-    def _new_jacobian(self, market_errors: MarketErrors, places: Array, errors: Array) -> Array:
-        jacobian = toeplitz_jacobian(market_errors, places, errors, bump=_BUMP, exact_periods=0)
-        middle = jacobian.reshape(*places.shape, *places.shape)[:, :, self.horizon // 2]
-        self.slopes = np.zeros((self.horizon, WIDTH, WIDTH))
-        self.slopes[np.ix_(np.arange(self.horizon), self.active, self.active)] = middle
-        return jacobian
+    def linearised(self) -> Linearised:
+        steady, to_shifts = self.steady, self._to_shifts
+        return Linearised(
+            steady,
+            unknowns=len(to_shifts),
+            prices_at=lambda place: self._prices(place @ to_shifts),
+            errors_of=lambda place, period: self._errors(
+                place @ to_shifts, period, _revenue(self.markets, period)
+            ),
+            let_space=self.markets.let_by_residents(steady.house_price, steady.totals),
+            weight_of=lambda now, after: self._weight(now @ to_shifts, after @ to_shifts),
+        )
+
+    def _steady_jacobian(self) -> Array:
+        return self.linearised().jacobian(self.horizon)
+
+    def _prices(self, shift: Array) -> Prices:
+        return self.markets.prices(self.steady.unknowns + shift[:UNKNOWNS])
+
+    def _weight(self, shift: Array, next_shift: Array) -> float:
+        """Of next period's utility against this one's, through the public good."""
+        p, rise = self.markets.own, (next_shift - shift)[REVENUE] * self.revenue_unit
+        return float(np.exp((1 - p.risk_aversion) * p.public_good * rise))
+
+    def _errors(self, shift: Array, period: Period, revenue: float) -> Array:
+        raised = (revenue - self.revenue) / self.revenue_unit
+        return np.append(period.errors * self._weights, raised - shift[REVENUE])[self.active]
 
 
-def _revenue(stage: Stage, period: Period) -> float:
-    assert isinstance(stage.markets, OpenMarkets)
-    return stage.markets.revenue(period.house_price, period.totals, period.housing_stock)
-
-
-def _shifted_along(slopes: Array, active: NDArray[np.bool_]) -> Array:
-    """The Jacobian in which every period's unknowns act as the middle period's do."""
-    periods = len(slopes)
-    padded = np.pad(slopes[:, active][:, :, active], ((periods, periods), (0, 0), (0, 0)))
-    lags = np.subtract.outer(np.arange(periods), np.arange(periods))
-    blocks: Array = padded[periods + periods // 2 + lags].swapaxes(1, 2)
-    return blocks.reshape(periods * active.sum(), -1)
+def _revenue(markets: Markets, period: Period) -> float:
+    assert isinstance(markets, OpenMarkets)
+    return markets.revenue(period.house_price, period.totals, period.housing_stock)

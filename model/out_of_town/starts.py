@@ -8,9 +8,10 @@ import numpy as np
 from citysweep.model.city.equilibrium import Start
 from citysweep.model.city.markets import UNKNOWNS
 from citysweep.model.numerics.extrapolation import line_weights
-from citysweep.model.out_of_town.markets import HighRegime
+from citysweep.model.numerics.packing import pack_jacobian, unpack_jacobian
+from citysweep.model.out_of_town.markets import HighRegime, OpenMarkets
 from citysweep.model.out_of_town.parameters import Parameters
-from citysweep.model.out_of_town.paths import WIDTH
+from citysweep.model.out_of_town.paths import WIDTH, searched
 from citysweep.model.protocol import Array, Solved, Values
 
 UP, DOWN, INFLOW, NO_INFLOW = range(4)
@@ -30,7 +31,7 @@ class Guesses:
     shifts: Array  # by path; for the last two, on top of what adding up responses predicts
     steady: Start | None = None
     high: HighRegime | None = None
-    slopes: Array | None = None
+    jacobian: Array | None = None
     anchored: bool = False  # whether `high.usual_price` is right as it stands
 
     @classmethod
@@ -47,9 +48,9 @@ class Guesses:
             return None
         weights = line_weights(values, [n.parameters for n in alike])
         ends = np.cumsum([4 * p.horizon * WIDTH, UNKNOWNS, 2, 2, 1, UNKNOWNS**2])
-        moved = np.split(weights @ np.array(states[: weights.size]), ends)
+        moved = np.split(weights @ np.array([s[: ends[-1]] for s in states[: weights.size]]), ends)
         shifts, unknowns, price_gap, usual_price, tax_cut = moved[:5]
-        *_, nearest_usual_price, _, steady_slopes, slopes = np.split(states[0], ends)
+        *_, nearest_usual_price, _, steady_slopes, jacobian = np.split(states[0], ends)
         nearest = alike[0].parameters
         same_anchor = {**values, **ANCHOR} == {**nearest, **ANCHOR}
         anchored = same_anchor and nearest["demand_elasticity"] > 0
@@ -61,7 +62,7 @@ class Guesses:
                 nearest_usual_price if anchored else usual_price,
                 p.property_tax - p.cut_property_tax * float(tax_cut[0]),
             ),
-            slopes.reshape(p.horizon, WIDTH, WIDTH) if slopes.any() else None,
+            unpack_jacobian(jacobian, p.horizon, int(searched(OpenMarkets.of(p)).sum())),
             anchored,
         )
 
@@ -74,7 +75,7 @@ class Guesses:
             self.high.usual_price,
             p.property_tax - self.high.property_tax,
             self.steady.slopes,
-            np.zeros((p.horizon, WIDTH, WIDTH)) if self.slopes is None else self.slopes,
+            pack_jacobian(self.jacobian, p.horizon),
         )
         return np.concatenate([np.ravel(part) for part in parts])
 
