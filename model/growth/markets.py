@@ -92,6 +92,12 @@ def economy_at(p: Parameters, state: Array) -> Economy:
     )
 
 
+def cost_of_speed(p: Parameters, land_price: Array) -> Array:
+    """Developing Ṅ a year takes this many goods, times Ṅ² / 2."""
+    unit = land_price if p.development_cost_unit == "land" else np.ones_like(land_price)
+    return p.development_cost * unit
+
+
 def motion(p: Parameters, state: Array, developing: bool) -> Array:
     """The state's rate of change, while land is being developed or once the limit binds."""
     e = economy_at(p, state)
@@ -99,10 +105,11 @@ def motion(p: Parameters, state: Array, developing: bool) -> Array:
     rents = e.rent * e.housing
     structure_rents = p.structure_elasticity * rents
     building = e.wage * e.builders / (1 - p.material_elasticity)
-    net_plot_price = e.plot_price - state[RIGHT_PRICE]
-    new_land = developing * (net_plot_price / e.land_price - 1) / p.development_cost  # (70)
+    margin = e.plot_price - state[RIGHT_PRICE] - e.land_price
+    cost = cost_of_speed(p, e.land_price)
+    new_land = developing * margin / cost  # (70)
     # With a quadratic cost, developers earn as much as they spend on infrastructure.
-    infrastructure = e.land_price * p.development_cost / 2 * new_land**2
+    infrastructure = cost / 2 * new_land**2
     dividends = p.developer_payout * infrastructure
     rights_used = state[RIGHT_PRICE] * new_land
     materials = p.material_elasticity * building

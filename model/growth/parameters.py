@@ -50,6 +50,13 @@ class Parameters:
     development_cost: Annotated[
         float, Parameter("Convex cost of making land residential (ξ)", at_least=1, at_most=1e5)
     ]
+    development_cost_unit: Annotated[
+        Literal["land", "goods"],
+        Parameter(
+            "Whether that cost is in proportion to the price of land, as in equation (16), or "
+            "fixed in goods, which gives equation (70) as printed"
+        ),
+    ] = "land"
     developer_payout: Annotated[
         float,
         Parameter(

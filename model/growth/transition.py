@@ -25,6 +25,7 @@ from citysweep.model.growth.markets import (
     RIGHT_PRICE,
     STATE_SIZE,
     STOCKS,
+    cost_of_speed,
     economy_at,
     motion,
 )
@@ -36,7 +37,7 @@ _MOST_CALLS = 2000
 _DECAYS = 18  # a phase with no end of its own is cut when e⁻¹⁸ of its gap is left
 _NEGLIGIBLE_LAND = 1e-6
 _EASY_COST = 1e3
-_MOST_ATTEMPTS = 8
+_MOST_ATTEMPTS = 20  # a singular Jacobian uses one up, and is common at very high costs
 _SPAN = 1e3  # the solver's interval: near a phase's length in years, so `tolerance` is yearly
 
 
@@ -174,8 +175,8 @@ def _first_guess(problem: _Problem) -> _Guess:
     p, gap = problem.p, problem.last_land - problem.first_land
     before, after = balanced_state(p, problem.first_land), balanced_state(p, problem.last_land)
     first_speed, last_speed = (
-        math.expm1(state[PLOT_PRICE] - state[LAND_PRICE]) / p.development_cost
-        for state in (before, after)
+        float((e.plot_price - e.land_price) / cost_of_speed(p, e.land_price))
+        for e in (economy_at(p, before), economy_at(p, after))
     )
     pull = p.net_discount * (first_speed - last_speed) / gap
     decay = math.sqrt(p.net_discount**2 / 4 + pull) - p.net_discount / 2
@@ -199,8 +200,10 @@ def _first_guess(problem: _Problem) -> _Guess:
     mesh = np.sort(np.hstack([edge, np.linspace(0, 1, 41), 1 - edge]))
     developed, speed, held_back = progress(years * mesh, years)
     states = balanced_state(p, problem.first_land + developed)
-    states[PLOT_PRICE] = states[LAND_PRICE] + np.log1p(p.development_cost * speed)
-    states[RIGHT_PRICE] = np.exp(states[LAND_PRICE]) * p.development_cost * held_back
+    land_price = np.exp(states[LAND_PRICE])
+    cost = cost_of_speed(p, land_price)
+    states[PLOT_PRICE] = np.log(land_price + cost * speed)
+    states[RIGHT_PRICE] = cost * held_back
     if problem.binds:
         states = np.vstack([states, np.outer(after, np.ones(len(mesh)))])
     return _Guess(_SPAN * mesh, states, years)

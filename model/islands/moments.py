@@ -19,7 +19,7 @@ from citysweep.model.protocol import Array, Outputs, Values
 
 _HORIZONS = [PERIODS_OF_CHANGE, -1]
 _SNAPSHOTS = [0, *_HORIZONS]
-_LOG_CHANGES = ("output", "price", "price_sd", "price_to_cost")
+_LOG_CHANGES = ("output", "price", "price_sd", "price_to_cost", "unweighted_price_to_cost")
 
 
 def report(equilibrium: Equilibrium) -> dict[str, Any]:
@@ -80,6 +80,8 @@ def _across_households(equilibrium: Equilibrium, cities: Cities) -> dict[str, Ar
             "builders use up the permits of all inhabited cities, and the cost of building is "
             "too near zero to measure"
         )
+    inhabited = equilibrium.sample.mass * (cities.premium > 0)
+    unweighted_price = p.house_size * np.average(cities.price, axis=1, weights=inhabited)
     output = mean(cities.wage)
     return {
         "wage_sd": equilibrium.wages.sd,
@@ -91,6 +93,7 @@ def _across_households(equilibrium: Equilibrium, cities: Cities) -> dict[str, Ar
         "price_cv": price_sd / price,
         "construction_cost": cost,
         "price_to_cost": price / cost,
+        "unweighted_price_to_cost": unweighted_price / cost,
         "construction_cutoff": marginal_city.wage[:, 0],
         "moving_value": equilibrium.moving_value,
         "flow_utility": output + mean(housing_utility(p, cities.premium)),

@@ -47,6 +47,7 @@ OUTPUTS = {
     "price_change": _change("the mean house price"),
     "price_sd_change": _change("the standard deviation of house prices"),
     "price_to_cost_change": _change("the mean ratio of price to construction cost"),
+    "unweighted_price_to_cost_change": _change("price over cost, each inhabited city counted once"),
     "welfare": Output("Welfare against the baseline's permits", units="%", compared=True),
     "welfare_change": Output(
         "Welfare against the baseline's permits, summed up to the horizon",
@@ -71,6 +72,7 @@ OUTPUTS = {
     "price_cv": _path("Coefficient of variation of house prices", "ratio"),
     "construction_cost": _path("Cost of building a house", _MONEY),
     "price_to_cost": _path("Mean ratio of price to construction cost", "ratio"),
+    "unweighted_price_to_cost": _path("Price over cost, each inhabited city counted once", "ratio"),
     "construction_cutoff": _path("Lowest wage at which a city builds", _MONEY),
     "moving_value": _path("Value of moving", _MONEY),
     "flow_utility": _path("Mean utility in the year", _MONEY),

@@ -50,6 +50,14 @@ class Parameters:
         float,
         Parameter("Persistence from 2004 on, where it raises dispersion", at_least=0, below=1),
     ]
+    persistence_years: Annotated[
+        int,
+        Parameter(
+            "Years that persistence takes to reach that level; 1 is an immediate jump",
+            at_least=1,
+            at_most=PERIODS_OF_CHANGE,
+        ),
+    ] = PERIODS_OF_CHANGE
     permit_level: Annotated[
         float, Parameter("Yearly permits in a city in 1975 (πa)", units="1,000 sq ft", above=0)
     ]

@@ -32,16 +32,18 @@ class Wages:
         return (np.log(np.maximum(wage, np.finfo(float).tiny)) - self.mean_log) / self.sd
 
 
-def phased_in(start: float, end: float, periods: int) -> Array:
-    """A value at each date: it moves linearly until 2004 and then stays."""
-    return np.interp(np.arange(periods + 2), [0, PERIODS_OF_CHANGE], [start, end])
+def phased_in(start: float, end: float, periods: int, years: int = PERIODS_OF_CHANGE) -> Array:
+    """A value at each date: it moves linearly for `years`, as a rule until 2004, and then stays."""
+    return np.interp(np.arange(periods + 2), [0, years], [start, end])
 
 
 def wage_process(p: Parameters, periods: int) -> Wages:
     persistence = np.full(periods + 2, p.wage_persistence)
     sd = phased_in(p.wage_sd_1975, p.wage_sd_2004, periods)
     if p.dispersion_source == "persistence":
-        persistence = phased_in(p.wage_persistence, p.persistence_2004, periods)
+        persistence = phased_in(
+            p.wage_persistence, p.persistence_2004, periods, p.persistence_years
+        )
         _hold_shocks(sd, persistence, p.wage_shock**2, after=0)
     elif p.dispersion_source == "lasting_shocks":
         last = PERIODS_OF_CHANGE

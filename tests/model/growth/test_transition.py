@@ -18,6 +18,8 @@ REFORMS = [
     {"zoning_limit": 0.49, "developer_payout": 0.0},
     {"zoning_limit": 1.0, "risk_aversion": 1.0, "status_concern": 0.26},
     {"zoning_limit": 0.5, "development_cost": 10.0},
+    {"preset": "published", "zoning_limit": 1.0},
+    {"zoning_limit": 0.3, "development_rights": "owned", "development_cost_unit": "goods"},
 ]
 DATES = np.append(np.linspace(0, 100, 40_000, endpoint=False), np.linspace(100, 1500, 28_001))
 
@@ -118,7 +120,9 @@ def test_land_follows_equation_70_until_the_limit_binds(reform):
         right = np.where(
             DATES[last] > DATES, margin[last] * np.exp(interest - interest[last]), margin
         )
-    speed = ((path.plot_price - right) / path.land_price - 1) / p.development_cost
+    speed = (path.plot_price - right - path.land_price) / p.development_cost  # as printed
+    if p.development_cost_unit == "land":
+        speed /= path.land_price
     unlimited = 0.169 + cumulative_trapezoid(speed, DATES, initial=0)
     assert path.land == pytest.approx(np.minimum(unlimited, p.zoning_limit), abs=1e-4)
     assert path.land[-1] == pytest.approx(outputs.residential_land_long_run, abs=1e-3)
@@ -164,6 +168,30 @@ def test_the_richest_lose_only_if_developers_profit_is_lost(solve):
     assert lost.decile_welfare[-1] < 0 < paid.decile_welfare[-1]
     assert lost.top_share_change == pytest.approx(-0.7, abs=0.05)
     assert lost.top_share_change < paid.top_share_change < 0
+
+
+def test_only_both_readings_together_give_the_papers_results(solve):
+    published = solve("published", zoning_limit=1.0)
+    assert published.gap_closed_30_years == pytest.approx(0.31, abs=0.005)
+    assert published.top_share_change == pytest.approx(-0.7, abs=0.05)
+    assert published.decile_welfare[-1] < 0 < published.decile_welfare[:-1].min()
+    assert solve(zoning_limit=1.0, developer_payout=0.0).gap_closed_30_years < 0.25
+    assert solve(zoning_limit=1.0, development_cost_unit="goods").decile_welfare[-1] > 0
+
+
+def test_the_gradual_route_outlasts_a_run_of_singular_jacobians(parameters, solve, monkeypatch):
+    """Which costs meet one depends on rounding, so here every other attempt does."""
+    point = {"zoning_limit": 0.4, "development_cost": 40_000.0}
+    usual, direct, attempts = solve(**point), transition._solve, []
+
+    def often_singular(problem, guess):
+        attempts.append(problem.p.development_cost)
+        return None if len(attempts) % 2 and len(attempts) < 12 else direct(problem, guess)
+
+    monkeypatch.setattr(transition, "_solve", often_singular)
+    outputs = growth(**vars(parameters(**point)))
+    assert len(attempts) > 12
+    assert outputs["welfare"] == pytest.approx(usual.welfare, abs=1e-6)
 
 
 def test_the_gradual_route_finds_the_same_path(parameters, solve, monkeypatch):

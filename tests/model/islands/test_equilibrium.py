@@ -54,6 +54,17 @@ def test_the_horizon_2004_is_the_year_2004(solve):
     )
 
 
+def test_the_unweighted_ratio_is_a_plain_mean_over_inhabited_cities(solve, parameters):
+    outputs, solved = solve(), solve_equilibrium(parameters())
+    evenly = ndtri((np.arange(4000) + 0.5) / 4000)
+    cities = solved.cities(np.tile(evenly, (len(solved.moving_value), 1)))
+    cost = solved.cities(solved.construction.cutoff[:, None]).price
+    ratio = (cities.price / cost).mean(axis=1, where=cities.residents > 0)[[0, 30, -1]]
+    assert outputs.unweighted_price_to_cost[[0, 30]] == pytest.approx(ratio[:2], rel=2e-3)
+    changes = 100 * np.log(ratio[1:] / ratio[0])
+    assert outputs.unweighted_price_to_cost_change == pytest.approx(changes, abs=0.2)
+
+
 def test_the_path_reaches_the_final_steady_state(solve):
     outputs = solve(depreciation=0.1, building_material=0.1872, permit_level=0.8)
     assert outputs.population[-1] == pytest.approx(outputs.job_share[-1], abs=1e-5)

@@ -62,3 +62,12 @@ def test_a_loss_is_negative_even_where_utility_is(solve):
     outputs = solve(housing_weight=60.0, permit_elasticity=-0.5)
     assert outputs.discounted_utility.max() < 0
     assert outputs.welfare < 0
+
+
+def test_a_jump_in_persistence_spreads_wages_sooner_and_ends_alike(solve):
+    gradual, jump = solve("persistence"), solve("persistence-jump")
+    start, end = 0.0173**2 / (1 - 0.99**2), 0.0173**2 / (1 - 0.9975**2)
+    variance = end + (start - end) * 0.9975 ** (2 * np.arange(len(jump.wage_sd)))
+    assert jump.wage_sd == pytest.approx(np.sqrt(variance))
+    assert changes(jump)[1] == pytest.approx(changes(gradual)[1], abs=1e-3)
+    assert gradual.price_change[0] < jump.price_change[0] < printed("persistence", 0.0)[0, 2]
