@@ -156,14 +156,21 @@ def plan_resume(
     stored = store.require("calibration").spec
     loaded, reference = model_to_resume(store, model)
     changed_model(store, loaded, reference, accept_model_change)
+    return plan_recorded(stored, loaded, reference, store.location)
+
+
+def plan_recorded(
+    stored: Mapping[str, Any], model: Model, reference: ModelLike, source: str
+) -> Calibration:
+    """The calibration whose `stored_spec` this is."""
     if isinstance(stored.get("sampler"), dict):
         raise InputError(
-            f"{store.location} was made with your own optuna sampler, which a store cannot hold; "
+            f"{source} was made with your own optuna sampler, which a store cannot hold; "
             "repeat the original call"
         )
     try:
-        with blaming(store.location):
-            values = restored(preset_values(loaded, {}), stored["parameters"])
+        with blaming(source):
+            values = restored(preset_values(model, {}), stored["parameters"])
             baseline = restored(values, stored["baseline"])
         keys = (
             "free",
@@ -176,17 +183,17 @@ def plan_resume(
             "timeout",
         )
         spec = {key: stored[key] for key in keys} | {
-            "model": loaded,
+            "model": model,
             "preset": {n: v for n, v in values.items() if array_of(n) == n} | baseline,
             "fixed": {name: value for name, value in values.items() if name not in stored["free"]},
             "start": {name: values[name] for name in stored["free"]},
         }
         origin = {key: stored[key] for key in ("model", "preset", "extends", "policy", "fixed")}
     except (KeyError, TypeError, AttributeError) as error:
-        raise InputError(f"{store.location} is damaged: its spec is incomplete ({error})") from None
+        raise InputError(f"{source} is damaged: its spec is incomplete ({error})") from None
     if not isinstance(spec["targets"], dict) or isinstance(spec["covariance"], str):
-        raise InputError(f"{store.location} is damaged: its spec does not hold its targets")
-    planned = plan_calibration(spec, source=store.location)
+        raise InputError(f"{source} is damaged: its spec does not hold its targets")
+    planned = plan_calibration(spec, source=source)
     targets = replace(planned.problem.targets, forms=stored.get("target_forms", {}))
     problem = replace(planned.problem, targets=targets)
     return replace(planned, problem=problem, reference=reference, origin=origin)

@@ -14,6 +14,8 @@ from citysweep.store.spec_record import (
 
 Spec = TypeVar("Spec", bound=BaseModel)
 
+PRESENTATION_KEYS = ("title", "description", "table", "figure")
+
 
 class CommonSpec(BaseModel):
     """The keys that sweeps and calibrations share. From Python, `model` may be a callable."""

@@ -109,7 +109,7 @@ def assemble(
         "timeout": given.timeout,
         "axes": {d.name: _described(d) for d in dimensions if d.name != POINT},
         **described,
-        "parameters": _common_values(design),
+        "parameters": common_values(design),
         "presets": presets,
     }
     if picking := [d.name for d in dimensions if d.picks_preset]:
@@ -280,7 +280,7 @@ def _described(axis: Dimension) -> Any:
     return axis.columns[axis.name].tolist() if is_short else {"size": axis.size}
 
 
-def _common_values(design: Design) -> dict[str, Any]:
+def common_values(design: Design) -> dict[str, Any]:
     first, *others = map(jsonable, design.settings)
     return {
         name: value

@@ -4,10 +4,12 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, model_validator
 
+from citysweep.specs.schema import PRESENTATION_KEYS
+
 Label = bool | int | float | str
 Change = Literal["level", "log", "percent", "difference", "ratio"]
 
-SPEC_KEYS = ("title", "description", "table", "figure")
+SPEC_KEYS = PRESENTATION_KEYS
 
 
 def _listed(value: Any) -> Any:
