@@ -22,6 +22,8 @@ import platformdirs
 from filelock import FileLock, Timeout
 from llvmlite import binding
 
+from citysweep.model.numerics.deferred import deferred_options
+
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 LOCK_SECONDS = 600.0
@@ -45,6 +47,8 @@ def _if_known(**options: bool) -> dict[str, bool]:
 
 _OPTIONS = {"error_model": "numpy", "fastmath": _FAST_MATH, **_if_known(no_cfunc_wrapper=True)}
 _INTERNAL = _OPTIONS | _if_known(no_cpython_wrapper=True)
+if "no_cpython_wrapper" in _INTERNAL:
+    _INTERNAL |= deferred_options()
 _LEAN = _if_known(_nrt=False)
 
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pytest
 from filelock import FileLock
 
-from citysweep.model.numerics import compiling
+from citysweep.model.numerics import compiling, deferred
 
 CALLER = """
 from citysweep.model.numerics.compiling import compiled_once, kernel
@@ -41,7 +41,8 @@ def toy(tmp_path):
     for folder in ("numerics", "toy"):
         (models / folder).mkdir(parents=True)
     (models.parent / "__init__.py").touch()
-    shutil.copy(compiling.__file__, models / "numerics")
+    for module in (compiling, deferred):
+        shutil.copy(module.__file__, models / "numerics")
     (models / "toy" / "caller.py").write_text(CALLER)
     (models / "toy" / "callee.py").write_text(CALLEE.format(2))
     return models / "toy"
