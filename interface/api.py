@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from citysweep.equilibrium import Preset
@@ -27,6 +28,7 @@ def sweep(
     fixed: Values | None = None,
     outputs: Iterable[str] | None = None,
     timeout: float | None = None,
+    chain_length: int | None = None,
     store: Location | None = None,
     workers: int | None = None,
     cluster: Any = None,
@@ -45,6 +47,7 @@ def sweep(
         fixed: Changes to the preset that hold at every point.
         outputs: The outputs to keep; by default all.
         timeout: The most seconds for one point.
+        chain_length: The longest chain of warm starts. Shorter chains keep more workers busy.
         store: A path or an `s3://` address. Without one, the cube is kept in memory.
         workers: The number of local workers to start.
         cluster: A Dask client, a cluster object or a scheduler's address. With neither this nor
@@ -62,6 +65,7 @@ def sweep(
         fixed=fixed,
         outputs=outputs if outputs is None else _names(outputs),
         timeout=timeout,
+        chain_length=chain_length.item() if isinstance(chain_length, np.generic) else chain_length,
     )
     return _result(
         Request(store, spec, **_how(workers, cluster, retry_failed, accept_model_change))

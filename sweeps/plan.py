@@ -50,6 +50,7 @@ class SweepSpec(CommonSpec):
     axes: dict[str, Any] = Field(default_factory=dict)
     sample: dict[str, Any] | None = None
     points: Any = None
+    chain_length: int | None = Field(default=None, ge=1, strict=True)
 
 
 def plan_sweep(
@@ -112,6 +113,8 @@ def assemble(
         "parameters": common_values(design),
         "presets": presets,
     }
+    if given.chain_length is not None:
+        record["chain_length"] = given.chain_length
     if picking := [d.name for d in dimensions if d.picks_preset]:
         record["preset_axes"] = picking
     return Sweep(

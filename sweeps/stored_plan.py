@@ -33,6 +33,7 @@ def plan_resume(
                 for label, values in spec["presets"].items()
             }
             fields = {key: spec[key] for key in ("preset", "policy", "timeout", "outputs")}
+            fields["chain_length"] = spec.get("chain_length")
             fields["fixed"] = restored({}, spec["fixed"])
             given = validated(SweepSpec, {"model": reference, **fields})
             described = {key: value for key, value in spec.items() if key in ("sample", "points")}

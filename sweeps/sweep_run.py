@@ -22,6 +22,7 @@ from citysweep.sweeps.design.points import Mask
 from citysweep.sweeps.design.sweep import Sweep
 from citysweep.sweeps.loop.destinations import BaselineDestination, CubeDestination
 from citysweep.sweeps.loop.feeder import Feeder
+from citysweep.sweeps.loop.idleness import Idleness
 
 __all__ = ["Connect", "check_store", "run_sweep", "solve_pending"]
 
@@ -99,8 +100,12 @@ def _solve(
                 lambda seconds: reporter.tick(cube.counts, seconds, first.note)
             )
             alarm.traceback = first_alarm.traceback
-        Feeder(runner, cube, Batch({}, outputs=sweep.outputs), alarm).fill(
-            lambda seconds: reporter.tick(cube.counts, seconds)
-        )
+        idleness = Idleness(cube, reporter.notify)
+
+        def tick(seconds: float) -> None:
+            reporter.tick(cube.counts, seconds)
+            idleness.watch(seconds, runner.threads)
+
+        Feeder(runner, cube, Batch({}, outputs=sweep.outputs), alarm).fill(tick)
     if alarm.traceback and cube.counts["failed"] == sweep.size:
         reporter.notify(f"Every point failed. The first traceback:\n{alarm.traceback.rstrip()}")

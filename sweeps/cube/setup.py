@@ -73,7 +73,11 @@ def prepare(
     if new_model is not None:
         _change_model(store, new_model)
     shown = {} if sweep.presentation is None else {"presentation": sweep.presentation}
-    store.declare({"spec": store.spec | {"timeout": sweep.timeout}, **shown})
+    spec = store.spec | {"timeout": sweep.timeout}
+    if sweep.chain_length != spec.get("chain_length"):
+        _amend(store)
+        spec["chain_length"] = sweep.chain_length
+    store.declare({"spec": spec, **shown})
     status = store.read("status").ravel()
     if retry_failed and (status == Status.FAILED).any():
         forget_failed_baselines(store)
@@ -90,7 +94,7 @@ def reopen(store: Store, points: Indices) -> None:
 
 
 def is_amended(store: Store) -> bool:
-    """Whether the cube was extended, retried or changed its model, and so left its chains."""
+    """Whether the cube was extended, retried or given another model or other chains."""
     return store.folder.get(_AMENDED) is not None
 
 

@@ -33,10 +33,17 @@ class Route:
         return np.flatnonzero(np.diff(self.legs, prepend=-1, append=-1))
 
 
-def plan_route(model: Model, design: Design) -> Route:
-    length = min(max(math.isqrt(design.size - 1) + 1, _SHORTEST), _LONGEST)
+def plan_route(model: Model, design: Design, chain_length: int | None = None) -> Route:
+    """`chain_length` is a limit. The usual length is only an aim, and stores depend on it."""
+    usual = min(max(math.isqrt(design.size - 1) + 1, _SHORTEST), _LONGEST)
+    length = usual if chain_length is None else min(chain_length, design.size)
     if model.takes_context and (axes := _walked_axes(model, design)):
-        return _repeated(design, axes, *_snake(design, axes, length))
+        line = design.shape[axes[0]]
+        if chain_length is None:
+            joined, cuts = round(length / line), round(line / length)
+        else:
+            joined, cuts = length // line, math.ceil(line / length)
+        return _repeated(design, axes, *_snake(design, axes, joined, max(cuts, 1)))
     last = design.dimensions[-1]
     if model.takes_context and last.name == POINT and _numeric(last):
         return _repeated(design, [len(design.shape) - 1], *_tour(last, length))
@@ -74,10 +81,9 @@ def _from_preset(design: Design, axis: int) -> Indices:
     return order[::-1] if is_high else order
 
 
-def _snake(design: Design, axes: list[int], length: int) -> tuple[Indices, Indices]:
-    """Long lines are cut into equal chains; short ones are joined end to end, turning back."""
+def _snake(design: Design, axes: list[int], joined: int, cuts: int) -> tuple[Indices, Indices]:
+    """A long line makes `cuts` equal chains; short ones are `joined` end to end, turning back."""
     line = design.shape[axes[0]]
-    joined = max(round(length / line), 1)
     path = np.zeros(1, dtype=np.intp)
     for axis in axes:
         steps = _from_preset(design, axis) * math.prod(design.shape[axis + 1 :])
@@ -88,7 +94,7 @@ def _snake(design: Design, axes: list[int], length: int) -> tuple[Indices, Indic
     position = np.arange(len(path))
     if joined > 1:
         return path, position // (line * joined)
-    return path, position * max(round(line / length), 1) // line
+    return path, position * cuts // line
 
 
 def _tour(dimension: Dimension, length: int) -> tuple[Indices, Indices]:

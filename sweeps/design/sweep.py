@@ -35,6 +35,10 @@ class Sweep:
         return self.design.size
 
     @property
+    def chain_length(self) -> int | None:
+        return self.spec.get("chain_length")
+
+    @property
     def labels(self) -> dict[str, list[Any]]:
         return {
             d.name: d.columns[d.name].tolist() if d.name != POINT else list(range(d.size))

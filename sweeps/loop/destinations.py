@@ -28,9 +28,14 @@ class CubeDestination:
         self.is_exact = not is_amended(store)
         self._store, self._sweep, self._cube = store, sweep, Cube(store)
         self.writer = Writer(store, self._cube.write, f"{STARTS}/points")
-        self._route = plan_route(sweep.model, sweep.design)
+        self._route = plan_route(sweep.model, sweep.design, sweep.chain_length)
         self._declared = declared_layout(sweep.model, sweep.outputs)
         self._layout = stored_layout(store, self._declared) if self.counts["ok"] else self._declared
+
+    @property
+    def chains(self) -> int | None:
+        """How many there are, if points start from their neighbours."""
+        return len(self._route.bounds()) - 1 if self._route.is_chained else None
 
     def backlog(self) -> Backlog:
         route = self._route
@@ -112,7 +117,7 @@ class BaselineDestination:
             wanted = np.zeros_like(baselines.wanted)
             wanted[baselines.of(np.flatnonzero(cube.status == Status.PENDING))] = True
             wanted &= baselines.wanted
-        route = plan_route(sweep.model, self.design).only(wanted)
+        route = plan_route(sweep.model, self.design, sweep.chain_length).only(wanted)
         starts = unpack(store.folder.get(self.writer.starts_key))
         self._backlog = Backlog(route, self.status, starts, cube.is_exact)
         self._total = len(route.points)

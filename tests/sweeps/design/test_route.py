@@ -14,8 +14,8 @@ warm = declare(context=True)(lambda context, a=0.0, b=0.0, c=0.0, word="x": 0)
 
 
 def chains_of(model=warm, **spec):
-    design = plan_sweep({"model": model, **spec}).design
-    route = plan_route(model, design)
+    sweep = plan_sweep({"model": model, **spec})
+    design, route = sweep.design, plan_route(model, sweep.design, sweep.chain_length)
     assert sorted(route.points) == list(range(design.size))
     return [design.changes_at(points) for points in np.split(route.points, route.bounds()[1:-1])]
 
@@ -33,6 +33,21 @@ def test_a_large_cube_has_many_long_straight_chains():
     chains = chains_of(axes={"a": range(100), "b": range(150)})
     assert len(chains) >= 400
     assert all(len(set(chain["a"])) == 1 and len(chain["b"]) >= 24 for chain in chains)
+
+
+@pytest.mark.parametrize("limit", [1, 2, 5, 7, 40, 10**30])
+@pytest.mark.parametrize("shape", [(17, 1, 1), (41, 25, 1), (6, 6, 6), (2, 2, 2)])
+def test_chain_length_is_a_limit_that_chains_come_near(shape, limit):
+    axes = {name: range(size) for name, size in zip("abc", shape, strict=True)}
+    chains = chains_of(axes=axes, chain_length=limit)
+    assert min(limit, np.prod(shape)) / 2 < max(len(chain["a"]) for chain in chains) <= limit
+    for chain in chains:
+        assert (sum(abs(np.diff(chain[name])) for name in "abc") == 1).all()
+
+
+def test_chain_length_limits_a_sample_too():
+    chains = chains_of(sample={"num": 64, "a": [0, 1]}, chain_length=3)
+    assert [len(chain["a"]) for chain in chains] == [3] * 21 + [1]
 
 
 def test_chains_start_from_the_end_nearer_the_preset():
