@@ -97,9 +97,10 @@ def _changes(calibration: Calibration, store: Store, accept_model_change: bool) 
             was[key] = {name: was[key].get(name, value) for name, value in identity[key].items()}
         else:  # one that the model has gained since stood at its default
             was[key] = {n: defaults[n] for n in identity[key] if n in defaults} | (was[key] or {})
-    for keys in (("free", "targets"), identity):  # other bounds bring another start with them
+    ordered = [key for key in ("free", "targets", "subject_to") if key in identity]
+    for keys in (ordered, identity):  # other bounds bring another start with them
         refuse_different(store, {k: was[k] for k in keys}, {k: identity[k] for k in keys})
-    for key in ("free", "targets"):
+    for key in ordered:
         if list(was[key]) != list(identity[key]):
             raise different_spec(store, f"{key} came in the order {', '.join(was[key])}")
     budget = max(calibration.trials, store.variables["status"].shape[0])

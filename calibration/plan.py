@@ -1,7 +1,7 @@
 """From a calibration's spec to a checked job, before any store or cluster is touched."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
@@ -28,11 +28,11 @@ from citysweep.model.settings import (
     changed,
     checked,
     point_values,
-    policy_changes,
     preset_values,
     slot_of,
 )
 from citysweep.specs.bounds import written_bounds
+from citysweep.specs.policies import resolve_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
 from citysweep.store.provenance import changed_model, model_to_resume
@@ -116,7 +116,7 @@ def plan_calibration(
     with blaming(source, "preset"):
         preset = resolve_preset(model, given.preset, folder)
     with blaming(source, "policy"):
-        changes = policy_changes(model, given.policy, preset)
+        changes = resolve_policy(model, given.policy, preset, folder)
         before = changed(preset, changes)
     with blaming(source, "fixed"):
         before |= checked(model, given.fixed)
@@ -126,7 +126,7 @@ def plan_calibration(
     with blaming(source, "start"):
         start = starting_values(bounds, before, given.start)
     with blaming(source, "fixed" if given.fixed else None):
-        point_values(model, preset, given.policy, {**given.fixed, **start})
+        point_values(model, changed(preset, changes), None, {**given.fixed, **start})
     parameters = before | start
     with blaming(source):
         targets = read_targets(given.targets, model, given.covariance, folder)
@@ -144,7 +144,7 @@ def plan_calibration(
         seed=given.seed,
         sampler=given.sampler,
         timeout=given.timeout,
-        origin=_origin(model, given, changes | checked(model, given.fixed)),
+        origin=origin_of(model, given, given.free, changes | checked(model, given.fixed)),
         presentation=presentation,
     )
 
@@ -169,9 +169,7 @@ def plan_recorded(
             "repeat the original call"
         )
     try:
-        with blaming(source):
-            values = restored(preset_values(model, {}), stored["parameters"])
-            baseline = restored(values, stored["baseline"])
+        spec, origin = recorded_settings(stored, model, source)
         keys = (
             "free",
             "targets",
@@ -182,13 +180,7 @@ def plan_recorded(
             "sampler",
             "timeout",
         )
-        spec = {key: stored[key] for key in keys} | {
-            "model": model,
-            "preset": {n: v for n, v in values.items() if array_of(n) == n} | baseline,
-            "fixed": {name: value for name, value in values.items() if name not in stored["free"]},
-            "start": {name: values[name] for name in stored["free"]},
-        }
-        origin = {key: stored[key] for key in ("model", "preset", "extends", "policy", "fixed")}
+        spec |= {key: stored[key] for key in keys}
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{source} is damaged: its spec is incomplete ({error})") from None
     if not isinstance(spec["targets"], dict) or isinstance(spec["covariance"], str):
@@ -199,7 +191,25 @@ def plan_recorded(
     return replace(planned, problem=problem, reference=reference, origin=origin)
 
 
-def _origin(model: Model, given: CalibrationSpec, fixed: Values) -> dict[str, Any]:
+def recorded_settings(
+    stored: Mapping[str, Any], model: Model, source: str
+) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The keys of a spec that give a stored search's parameters again, and their origin."""
+    with blaming(source):
+        values = restored(preset_values(model, {}), stored["parameters"])
+        baseline = restored(values, stored["baseline"])
+    spec = {
+        "model": model,
+        "preset": {n: v for n, v in values.items() if array_of(n) == n} | baseline,
+        "fixed": {name: value for name, value in values.items() if name not in stored["free"]},
+        "start": {name: values[name] for name in stored["free"]},
+    }
+    return spec, {key: stored[key] for key in ("model", "preset", "extends", "policy", "fixed")}
+
+
+def origin_of(
+    model: Model, given: CommonSpec, free: Container[str], fixed: Values
+) -> dict[str, Any]:
     """How the parameters came about, for the reader. `extends` is the model's own preset."""
     preset = model.default_preset if given.preset is None else given.preset
     return {
@@ -207,7 +217,7 @@ def _origin(model: Model, given: CalibrationSpec, fixed: Values) -> dict[str, An
         "preset": jsonable(preset) if isinstance(preset, str | os.PathLike) else None,
         "extends": preset if isinstance(preset, str) and preset in model.presets else None,
         "policy": given.policy,
-        "fixed": jsonable({name: v for name, v in fixed.items() if name not in given.free}),
+        "fixed": jsonable({name: v for name, v in fixed.items() if name not in free}),
     }
 
 

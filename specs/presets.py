@@ -1,7 +1,7 @@
 """A preset is a name, or the store of a calibration."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -22,20 +22,20 @@ def resolve_preset(model: Model, preset: Any = None, folder: Path = Path()) -> d
         return preset_values(model, preset)
     if not isinstance(preset, str | os.PathLike):
         raise InputError(f"a preset is a name or a calibration's store, not {preset!r}")
-    store = store_of(model, preset, folder)
+    store = store_of(preset, model.presets, folder)
     return preset_values(model, os.fspath(preset)) if store is None else _calibrated(model, store)
 
 
-def store_of(model: Model, preset: Any, folder: Path) -> Store | None:
-    """The store that a preset names, if it names one."""
-    if not isinstance(preset, str | os.PathLike):
+def store_of(name: Any, declared: Container[str], folder: Path) -> Store | None:
+    """The store that a preset or a policy names, unless the model has declared that name."""
+    if not isinstance(name, str | os.PathLike):
         return None
-    text = os.fspath(preset)
+    text = os.fspath(name)
     if is_url(text):
         return Store(text)
     path = folder / Path(text).expanduser()
     looks_like_path = text.endswith(".zarr") or "/" in text or os.path.isdir(path)  # noqa: PTH112
-    return None if text in model.presets or not (text and looks_like_path) else Store(path)
+    return None if text in declared or not (text and looks_like_path) else Store(path)
 
 
 def _calibrated(model: Model, store: Store) -> dict[str, Value]:

@@ -1,6 +1,6 @@
 """The arrays of a calibration's store."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -50,13 +50,13 @@ def fixed_arrays(calibration: Calibration) -> dict[str, Values]:
     problem, targets = calibration.problem, calibration.problem.targets
     scales = problem.scales
     return _described(
-        parameter=_texts(problem.parameters),
+        parameter=texts(problem.parameters),
         lower=scales.lower,
         upper=scales.upper,
         log_scale=scales.is_log.astype(np.int8) if scales.is_log.any() else None,
         start=scales.start,
-        moment=_texts(targets.moments),
-        moment_units=_texts([units_of(calibration.model, moment) for moment in targets.moments]),
+        moment=texts(targets.moments),
+        moment_units=texts([units_of(calibration.model, moment) for moment in targets.moments]),
         target=targets.values,
         target_std_error=targets.std_errors,
         weight=targets.weights,
@@ -75,8 +75,8 @@ def trial_arrays(problem: Problem, trials: Sequence[Trial]) -> dict[str, Values]
         searched_value=values if problem.scales.is_log.any() else None,
         simulated=np.reshape([trial.simulated for trial in trials], (-1, moments)),
         loss=np.array([trial.loss for trial in trials], dtype=float),
-        stage=_texts([trial.stage for trial in trials]),
-        message=_texts([trial.message for trial in trials]),
+        stage=texts([trial.stage for trial in trials]),
+        message=texts([trial.message for trial in trials]),
         model_index=np.array([trial.model_index for trial in trials], dtype=np.int16),
     )
 
@@ -94,7 +94,7 @@ def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dic
         name: np.full([sizes[dim] for dim in _ARRAYS[name][0]], np.nan) for name in names
     }
     if targets.std_errors is not None:
-        found[_OTHER_P] = _texts(problem.parameters)
+        found[_OTHER_P] = texts(problem.parameters)
     if conclusion is not None and (best := conclusion.best) is not None:
         found |= {"estimate": problem.scales.natural(best.values), "fitted": best.simulated}
         found["gap"] = targets.gaps(best.simulated)
@@ -119,15 +119,20 @@ class Layout(NamedTuple):
 FIT_LAYOUT = Layout()
 
 
-def _texts(texts: Sequence[str]) -> Any:
-    return np.array(texts, dtype=object)
+def texts(entries: Sequence[str]) -> Any:
+    return np.array(entries, dtype=object)
 
 
 def _described(**arrays: Any) -> dict[str, Values]:
-    described = {}
+    return described(_ARRAYS, **arrays)
+
+
+def described(table: Mapping[str, tuple[tuple[str, ...], str]], **arrays: Any) -> dict[str, Values]:
+    """With their dimensions and long names from the table. One that is None is left out."""
+    found = {}
     for name, array in arrays.items():
-        dims, long_name = _ARRAYS[name]
+        dims, long_name = table[name]
         if array is not None:
-            chunks = (TRIAL_CHUNK, *array.shape[1:]) if dims[0] == _T else None
-            described[name] = Values(dims, array, {"long_name": long_name}, chunks)
-    return described
+            chunks = (TRIAL_CHUNK, *array.shape[1:]) if _T in dims else None
+            found[name] = Values(dims, array, {"long_name": long_name}, chunks)
+    return found

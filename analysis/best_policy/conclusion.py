@@ -1,0 +1,136 @@
+"""When the search is over: its outcome, and what a reader must know about it."""
+
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from citysweep.analysis.best_policy.groups import Group
+from citysweep.analysis.best_policy.problem import PolicyProblem
+from citysweep.analysis.best_policy.search.prices import Price
+from citysweep.analysis.best_policy.search.strategy import Finding
+from citysweep.analysis.best_policy.search.survey import covers_every_branch
+from citysweep.calibration.problem import Trial
+from citysweep.model.status import Status
+
+
+@dataclass(frozen=True, eq=False)
+class Conclusion:
+    """`best` meets every limit. There is a price for each limit, or none at all."""
+
+    outcome: str
+    message: str
+    best: Trial | None = None
+    today: Trial | None = None
+    prices: Sequence[Price] | None = None
+    warnings: Sequence[str] = ()
+    groups: Sequence[Group] = ()
+
+
+def conclude(
+    problem: PolicyProblem, trials: Sequence[Trial], finding: Finding | None, spent: int
+) -> Conclusion:
+    """`trials` are those of the present model, and `spent` counts all."""
+    count, goal = f"{spent:,} trial{'s' * (spent != 1)}", problem.targets
+    today, best = problem.today_among(trials), problem.best(trials)
+    if (reason := _why_nothing_is_known(problem, trials, count)) is not None:
+        return Conclusion("no_optimum", f"No optimum: {reason}", today=today)
+    warnings = list(_of_the_trials(problem, trials, today))
+    if best is None and finding is None:
+        message = f"No optimum: none of {count} meets the limits. Raise trials to go on."
+        return Conclusion("no_optimum", message, today=today, warnings=warnings)
+    if best is None:
+        assert finding is not None
+        message = (
+            f"Infeasible: no policy was found that meets the limits, in {count}. The nearest, "
+            f"{_place(problem, finding.summit.trial)}, has {_broken(problem, trials, finding)}."
+        )
+        return Conclusion("infeasible", message, today=today, warnings=warnings)
+    value = f"{goal.moments[0]} = {best.simulated[0]:.6g}"
+    if finding is None or not finding.summit.is_settled:
+        advice = "Raise trials to go on." if finding is None else "Each climb still gained."
+        message = f"No optimum: the search has not settled in {count}. The best so far has {value}."
+        return Conclusion("no_optimum", f"{message} {advice}", best, today, warnings=warnings)
+    if finding.summit.trial.loss == best.loss:
+        best = finding.summit.trial
+    warnings = [*_of_the_summit(problem, finding), *warnings]
+    message = f"The best policy has {value}, found in {count}."
+    return Conclusion("optimum", message, best, today, finding.prices, warnings)
+
+
+def _why_nothing_is_known(
+    problem: PolicyProblem, trials: Sequence[Trial], count: str
+) -> str | None:
+    today = problem.today_among(trials)
+    if problem.targets.needs_today and today is not None and not today.ok:
+        return f'a limit is "today", and today\'s policy has no result: {today.message}'
+    offered = [trial for trial in trials if problem.is_on_offer(trial.values)]
+    if any(trial.ok for trial in offered):
+        return None
+    reasons = Counter(trial.message for trial in offered).most_common(1)
+    advice = f"The commonest reason: {reasons[0][0]}" if reasons else "Raise trials to go on."
+    return f"no policy was solved in {count}. {advice}"
+
+
+def _place(problem: PolicyProblem, trial: Trial) -> str:
+    values = problem.named(trial.values).items()
+    return ", ".join(f"{n} = {f'{v:.6g}' if isinstance(v, float) else v}" for n, v in values)
+
+
+def _broken(problem: PolicyProblem, trials: Sequence[Trial], finding: Finding) -> str:
+    goal, levels, simulated = (
+        problem.targets,
+        problem.levels(trials),
+        finding.summit.trial.simulated,
+    )
+    rows = zip(goal.limits, goal.limited(simulated), levels, strict=True)
+    return " and ".join(
+        f"{limit.moment} = {value:.6g}, which is {abs(value - level):.3g} "
+        f"{'above' if limit.sign > 0 else 'below'} its limit"
+        for limit, value, level in rows
+        if limit.sign * (value - level) > 0
+    )
+
+
+def _of_the_trials(
+    problem: PolicyProblem, trials: Sequence[Trial], today: Trial | None
+) -> Iterator[str]:
+    failures = Counter(trial.message for trial in trials if trial.status == Status.FAILED)
+    for reason, _ in failures.most_common(1):
+        yield (
+            f"{failures.total():,} of the trials failed, and a better policy may be among them. "
+            f"The commonest reason: {reason.splitlines()[0]}"
+        )
+    if not covers_every_branch(problem):
+        yield (
+            f"The {problem.combinations:,} combinations of choices are too many to search one by "
+            "one. A better policy may differ in two choices or more."
+        )
+    if today is not None and not today.ok:
+        yield f"Today's policy has no result to compare with: {today.message.splitlines()[0]}"
+
+
+def _of_the_summit(problem: PolicyProblem, finding: Finding) -> Iterator[str]:
+    summit, prices, objective = finding.summit, finding.prices, problem.targets.moments[0]
+    if summit.beyond is not None:
+        which = "that failed" if summit.beyond.status == Status.FAILED else "with no equilibrium"
+        yield (
+            f"The best policy borders on policies {which}: {summit.beyond.message.splitlines()[0]}"
+        )
+    elif problem.size and summit.quadratics is None:
+        yield (
+            f"The model has kinks, steps or noise at the best policy, so slopes could not confirm "
+            f"it. Another seed shows how far it, and {objective}, may move."
+        )
+    if summit.idle:
+        names = np.array(problem.parameters)[~problem.is_choice][list(summit.idle)]
+        yield f"A small change in {' or '.join(names)} changes nothing: other values do as well."
+    if prices is None and problem.targets.limits:
+        yield "No trials were left to measure the shadow prices. Raise trials."
+    for limit, price in zip(problem.targets.limits, prices or (), strict=False):
+        if price.binds and price.step:
+            yield (
+                f"Slopes do not give the shadow price of {limit.moment} here. It is the gain for "
+                f"each unit when the limit is eased by {price.step:g}."
+            )

@@ -1,0 +1,253 @@
+"""From the spec of a policy search to a checked job, before any store or cluster is touched."""
+
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+import numpy as np
+from pydantic import BeforeValidator, Field
+
+from citysweep.analysis.best_policy.goal import DIRECTIONS, read_goal
+from citysweep.analysis.best_policy.groups import checked_groups
+from citysweep.analysis.best_policy.problem import PolicyProblem
+from citysweep.calibration.free import (
+    Bounds,
+    check_names,
+    checked_bounds,
+    is_finite,
+    scales_of,
+    starting_values,
+)
+from citysweep.calibration.plan import MOST_TRIALS, Calibration, origin_of, recorded_settings
+from citysweep.model.elements import array_of, check_elements, value_of
+from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.loading import ModelLike, load_model
+from citysweep.model.parameters import Slot, Value
+from citysweep.model.protocol import Model, Values
+from citysweep.model.settings import changed, checked, point_values, slot_of
+from citysweep.specs.policies import POLICY_SEARCH, resolve_policy
+from citysweep.specs.presets import resolve_preset
+from citysweep.specs.schema import CommonSpec, blaming, validated
+from citysweep.store.provenance import changed_model, model_to_resume
+from citysweep.store.spec_record import jsonable
+from citysweep.store.store import Store
+
+MOST_CONTINUOUS = 30
+
+_TRIALS_PER_PARAMETER = 600
+_Whole = Annotated[int, Field(strict=True), BeforeValidator(jsonable)]
+_KEPT = (
+    "free",
+    *DIRECTIONS,
+    "subject_to",
+    "groups",
+    "starts",
+    "trials",
+    "seed",
+    "tolerance",
+    "timeout",
+)
+
+
+class PolicySpec(CommonSpec):
+    free: dict[str, Any]
+    maximize: str | None = None
+    minimize: str | None = None
+    subject_to: dict[str, Any] = Field(default_factory=dict)
+    groups: list[str] | None = None
+    start: dict[str, Any] = Field(default_factory=dict)
+    starts: Annotated[_Whole, Field(ge=1, le=256)] = 3
+    trials: Annotated[_Whole, Field(ge=1, le=MOST_TRIALS)] | None = None
+    seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
+    tolerance: Annotated[float, Field(ge=1e-8, le=0.01, strict=True)] = 0.001
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class PolicySearch(Calibration):
+    """`groups` are the outputs that show who wins and who loses."""
+
+    kind: ClassVar[str] = POLICY_SEARCH
+
+    problem: PolicyProblem
+    groups: tuple[str, ...]
+    starts: int
+
+    def identity(self) -> dict[str, Any]:
+        identity, problem = super().identity(), self.problem
+        identity["free"] |= {n: {"choices": list(among)} for n, among in problem.choices.items()}
+        today = None if problem.today is None else jsonable(problem.named(problem.today))
+        return identity | {"groups": list(self.groups), "starts": self.starts, "today": today}
+
+    def policy_at(self, values: Any) -> dict[str, Value]:
+        """The free parameters, and the policy parameters that the spec holds away from today."""
+        held = jsonable(_held(self.model, self.preset, self.parameters))
+        return {**held, **self.problem.named(values)}
+
+
+def plan_search(
+    spec: Mapping[str, Any],
+    *,
+    folder: Path = Path(),
+    source: str = "",
+    presentation: Mapping[str, Any] | None = None,
+) -> PolicySearch:
+    """Paths are taken from `folder`, and errors name `source`. A key that is None is left out."""
+    keys = {key: value for key, value in spec.items() if value is not None}
+    if isinstance(keys.get("groups"), str):
+        keys["groups"] = [keys["groups"]]
+    given = validated(PolicySpec, keys, source)
+    with blaming(source):
+        return replace(_planned(given, folder), presentation=presentation)
+
+
+def plan_resume(
+    store: Store, model: ModelLike | None = None, accept_model_change: bool = False
+) -> PolicySearch:
+    """The search that a store holds, with no need of its spec file."""
+    stored = store.require(POLICY_SEARCH).spec
+    loaded, reference = model_to_resume(store, model)
+    changed_model(store, loaded, reference, accept_model_change)
+    try:
+        spec, origin = recorded_settings(stored, loaded, store.location)
+        today = {n: v for n, v in (stored["today"] or {}).items() if n in stored["free"]}
+        spec |= {key: stored[key] for key in _KEPT} | {"preset": spec["preset"] | today}
+    except (KeyError, TypeError, AttributeError) as error:
+        raise InputError(f"{store.location} is damaged: its spec is incomplete ({error})") from None
+    planned = plan_search(spec, source=store.location)
+    problem = planned.problem if today else replace(planned.problem, today=None)
+    return replace(planned, problem=problem, reference=reference, origin=origin)
+
+
+def _planned(given: PolicySpec, folder: Path) -> PolicySearch:
+    with blaming(key="model"):
+        model = load_model(given.model, folder)
+    with blaming(key="preset"):
+        preset = resolve_preset(model, given.preset, folder)
+    with blaming(key="policy"):
+        changes = resolve_policy(model, given.policy, preset, folder)
+    with blaming(key="fixed"):
+        fixed = checked(model, given.fixed)
+        before = changed(preset, changes) | fixed
+    with blaming(key="free"):
+        check_names(given.free, given.fixed)
+        bounds, choices = _ranges(model, given.free)
+        check_elements(before, [*bounds, *given.fixed])
+    with blaming(key="start"):
+        start = _start(bounds, choices, before, given.start)
+    scales = scales_of(bounds, start)
+    lower, upper, first = map(scales.searched, (scales.lower, scales.upper, scales.start))
+    goal = read_goal(model, given.maximize, given.minimize, given.subject_to)
+    problem = PolicyProblem(
+        tuple(bounds), lower, upper, first, goal, given.tolerance, scales, choices
+    )
+    parameters = before | problem.named(first)
+    with blaming(key="fixed" if given.fixed else None):
+        point_values(model, changed(preset, changes), None, fixed | problem.named(first))
+    problem = _with_today(problem, model, preset, parameters)
+    with blaming(key="groups"):
+        groups = checked_groups(model, given.groups)
+    branches = min(problem.combinations, 16 if problem.size else 1024)
+    trials = (_TRIALS_PER_PARAMETER + 20 * given.starts) * (problem.size + 1)
+    return PolicySearch(
+        model=model,
+        reference=given.model,
+        problem=problem,
+        parameters=parameters,
+        preset=preset,
+        trials=given.trials or min(trials + branches * (1 + 50 * problem.size), MOST_TRIALS),
+        seed=given.seed,
+        sampler="trust-region",
+        timeout=given.timeout,
+        origin=origin_of(model, given, given.free, changes | fixed),
+        groups=groups,
+        starts=given.starts,
+    )
+
+
+def _ranges(
+    model: Model, free: Mapping[str, Any]
+) -> tuple[dict[str, Bounds], dict[str, tuple[Value, ...]]]:
+    """A parameter with choices ranges over their positions."""
+    bounds, choices = {}, {}
+    for name, given in free.items():
+        slot = slot_of(model, name)
+        if isinstance(given, Mapping) and "choices" in given:
+            with blaming(key=name):
+                choices[name] = _choices(slot, given)
+            bounds[name] = Bounds(0.0, len(choices[name]) - 1.0)
+        elif slot.kind not in (float, None) or slot.choices or _holds_truth_values(given):
+            raise InputError(f"{name} is not continuous; write {name} = {{ choices = [...] }}")
+        else:
+            bounds[name] = checked_bounds(slot, given)
+    if len(bounds) - len(choices) > MOST_CONTINUOUS:
+        raise InputError(f"at most {MOST_CONTINUOUS} parameters may be continuous")
+    return bounds, choices
+
+
+def _holds_truth_values(given: Any) -> bool:
+    return isinstance(given, list | tuple) and any(isinstance(end, bool) for end in given)
+
+
+def _choices(slot: Slot, given: Mapping[str, Any]) -> tuple[Value, ...]:
+    for key in given.keys() - {"choices"}:
+        raise InputError(f"choices cannot be given together with {key}")
+    listed = given["choices"]
+    if not isinstance(listed, list | tuple | range | np.ndarray) or len(listed) < 2:
+        raise InputError("choices must be a list of two or more; one value goes under fixed")
+    choices = tuple(map(slot.checked, listed))
+    for value in choices:
+        if not (value is None or isinstance(value, bool | str) or is_finite(value)):
+            raise InputError(f"a choice is a finite number, true, false or text, not {value!r:.40}")
+    if len(set(choices)) < len(choices):
+        raise InputError("a choice is given twice")
+    return choices
+
+
+def _start(
+    bounds: Mapping[str, Bounds],
+    choices: Mapping[str, tuple[Value, ...]],
+    before: Values,
+    chosen: Values,
+) -> dict[str, float]:
+    positions = {}
+    for name, among in choices.items():
+        value = chosen.get(name, value_of(before, name))
+        if name in chosen and not _is_among(value, among):
+            raise unknown_name("choice", value, map(str, among), f"for {name}")
+        positions[name] = among.index(value) if _is_among(value, among) else 0
+    return starting_values(bounds, before, {**chosen, **positions})
+
+
+def _is_among(value: Value, choices: tuple[Value, ...]) -> bool:
+    return isinstance(value, numbers.Real | str | None) and value in choices
+
+
+def _held(model: Model, preset: Values, parameters: Values) -> dict[str, Value]:
+    """The policy parameters that are not at the preset's values."""
+    names = [n for n in parameters if array_of(n) in model.policy_parameters & preset.keys()]
+    differ = [n for n in names if jsonable(parameters[n]) != jsonable(value_of(preset, n))]
+    return {name: parameters[name] for name in differ}
+
+
+def _with_today(
+    problem: PolicyProblem, model: Model, preset: Values, parameters: Values
+) -> PolicyProblem:
+    """Today, the free parameters and all policy parameters are at the preset's values."""
+    names, choices, scales = problem.parameters, problem.choices, problem.scales
+    if missing := [name for name in names if array_of(name) not in preset]:
+        if problem.targets.needs_today:
+            raise InputError(f'a limit is "today", but {missing[0]} has no value in the preset')
+        return problem
+    today = {n: value_of(preset, n) for n in (*names, *_held(model, preset, parameters))}
+    is_on_offer = len(today) == len(names) and all(
+        _is_among(today[n], choices[n])
+        if n in choices
+        else is_finite(today[n]) and low <= today[n] <= high
+        for n, low, high in zip(names, scales.lower, scales.upper, strict=True)
+    )
+    if not is_on_offer:
+        return replace(problem, today=problem.lower - problem.widths, today_outside=today)
+    places = [choices[n].index(today[n]) if n in choices else today[n] for n in names]
+    return replace(problem, today=scales.searched(np.array(places, dtype=float)))

@@ -1,0 +1,84 @@
+"""Run a policy search into its store, by a calibration's loop."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from citysweep.analysis.best_policy.arrays import LAYOUT, result_arrays, result_attrs
+from citysweep.analysis.best_policy.conclusion import Conclusion, conclude
+from citysweep.analysis.best_policy.groups import Solver, compared
+from citysweep.analysis.best_policy.plan import PolicySearch
+from citysweep.analysis.best_policy.problem import PolicyProblem
+from citysweep.analysis.best_policy.search.ground import Ground
+from citysweep.analysis.best_policy.search.strategy import Finding, find_best
+from citysweep.calibration.calibration_run import run_calibration
+from citysweep.calibration.ledger.trials import Ledger
+from citysweep.calibration.method import Ending, Method, Results
+from citysweep.calibration.problem import Trial
+from citysweep.calibration.search.optuna_trials import OptunaTrials, Solve
+from citysweep.model.elements import folded
+from citysweep.model.errors import InputError
+from citysweep.model.protocol import Solved
+
+
+def _strategy(search: PolicySearch, ledger: Ledger, solve: Solve) -> Iterator[Finding | None]:
+    history = [t for t in ledger.trials[: ledger.search_from] if not np.isnan(t.values).any()]
+    current = [trial for trial in history if ledger.is_current(trial)]
+    # After a change of model, the best of the old trials is still a good place to start.
+    earlier_best = search.problem.best(history)
+    return searched(search, solve, current, earlier_best, search.seed + ledger.search_from)
+
+
+def searched(
+    search: PolicySearch, solve: Solve, known: list[Trial], hint: Trial | None, seed: int
+) -> Iterator[Finding | None]:
+    """Today's policy comes first, since limits may refer to it."""
+    problem = search.problem
+    if problem.today is not None and problem.today_among(known) is None:
+        known = [*known, *solve([problem.today], ["today"])]
+    levels = problem.levels(known)
+    if np.isnan(levels).any():
+        return
+    offered = [trial for trial in known if problem.is_on_offer(trial.values)]
+    study = OptunaTrials(problem, solve, earlier=offered, distributions=problem.distributions())
+    ground = Ground(problem, levels, np.ones(1 + len(levels)), np.random.default_rng(seed))
+    ground.add(offered)
+    study.run(ground.tried([problem.start, *([] if hint is None else [hint.values])], "start"))
+    yield from find_best(study, ground, ground.trials, search.starts, seed)
+
+
+def _results(search: PolicySearch, ending: Ending) -> Results:
+    problem, ledger = search.problem, ending.ledger
+    finding = ending.found[-1] if ending.found else None
+    found = _with_groups(
+        search, conclude(problem, ledger.current, finding, len(ledger.trials)), ending
+    )
+    return result_arrays(problem, found), result_attrs(search, found)
+
+
+def _with_groups(search: PolicySearch, found: Conclusion, ending: Ending) -> Conclusion:
+    if not search.groups or found.outcome != "optimum":
+        return found
+    try:
+        if found.best is None or found.today is None or not found.today.ok:
+            raise InputError("there is no result for today's policy")
+        outputs = frozenset(search.groups)
+        solver = Solver(search.model, search.preset, outputs, ending.runner(), ending.check)
+        today, best = (
+            solver.solved(Solved(folded({**search.parameters, **named}), state=trial.state))
+            for trial in (found.today, found.best)
+            for named in [search.problem.named(trial.values)]
+        )
+        return replace(found, groups=compared(search.model, search.groups, today, best))
+    except InputError as error:
+        reason = f"Who wins and who loses is not known: {str(error).splitlines()[0]}"
+        return replace(found, warnings=[*found.warnings, reason])
+
+
+def _note(problem: PolicyProblem, best: Trial) -> str:
+    return f"best {problem.targets.moments[0]} {best.simulated[0]:.6g}"
+
+
+run_search = partial(run_calibration, method=Method(LAYOUT, _strategy, _results, _note))

@@ -1,0 +1,223 @@
+"""The search against closed forms, on smooth models and rough ones, in this process."""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+
+from citysweep.analysis.best_policy.conclusion import conclude
+from citysweep.analysis.best_policy.plan import plan_search
+from citysweep.analysis.best_policy.search_run import searched
+from citysweep.calibration.problem import Trial
+from citysweep.model.status import Status
+
+
+def search(function, free, limits=(), **spec):
+    """`function` gives the gain and then each limited moment, or None for no equilibrium."""
+    subject_to = {
+        f"m{i}": v if isinstance(v, dict) else {"at_most": v} for i, v in enumerate(limits)
+    }
+    keys = {"model": function, "free": free, "maximize": "gain", "subject_to": subject_to}
+    plan = plan_search(keys | spec)
+    problem, trials, found = plan.problem, [], [None]
+
+    def solve(points, stages):
+        first = len(trials)
+        for point, stage in zip(points, stages, strict=True):
+            if len(trials) == plan.trials:
+                raise TimeoutError
+            moments = function(**problem.named(point))
+            status = Status.NO_EQUILIBRIUM if moments is None else Status.OK
+            moments = np.full(1 + len(limits), np.nan if moments is None else moments, float)
+            loss = problem.targets.loss(moments)
+            trials.append(Trial(len(trials), stage, point, status, moments, loss, "none"))
+        return trials[first:]
+
+    try:
+        for finding in searched(plan, solve, [], None, plan.seed):
+            found.append(finding)
+    except TimeoutError:
+        pass
+    return conclude(problem, trials, found[-1], len(trials)), trials
+
+
+def noise(*values):
+    return zlib.crc32(repr(values).encode()) / 2**31 - 1
+
+
+class Case(NamedTuple):
+    function: object
+    free: dict
+    limits: list
+    best: float
+    prices: list
+    within: float = 1e-4
+    price_within: float = 0.01
+    warning: str = ""
+
+
+SQUARE = {"x": [0, 1], "y": [0, 1]}
+WIDE = {"x": [-2, 2], "y": [-2, 2]}
+ROUGH, EDGE = "kinks, steps or noise", "borders on policies with no equilibrium"
+CASES = {
+    "interior": Case(lambda x, y: [-((x - 0.3) ** 2) - (x + y - 1) ** 2, x], SQUARE, [0.9], 0, [0]),
+    "disc": Case(lambda x, y: [x + y, x * x + y * y], WIDE, [2], 2, [0.5]),
+    "consumer": Case(
+        lambda x, y: [0.3 * math.log(x) + 0.7 * math.log(y), 2e3 * x + 5e3 * y],
+        {"x": [0.01, 10], "y": [0.01, 10]},
+        [1e4],
+        0.3 * math.log(1.5) + 0.7 * math.log(1.4),
+        [1e-4],
+    ),
+    "log scale": Case(
+        lambda x, y: [math.log(x) + math.log(y), 1e6 * x + y],
+        {name: {"lower": 1e-9, "upper": 1e3, "scale": "log"} for name in "xy"},
+        [2],
+        math.log(1e-6),
+        [1],
+        within=1e-3,
+    ),
+    "vertex": Case(
+        lambda x, y: [3 * x + 2 * y, 2 * x + y, x + 2 * y], SQUARE, [1, 1], 5 / 3, [4 / 3, 1 / 3]
+    ),
+    "limit and bound": Case(lambda x, y: [2 * x + y, x + y], SQUARE, [1.5], 2.5, [1]),
+    "one limit twice": Case(
+        lambda x: [x, x, 2 * x], {"x": [0, 1]}, [0.4, 0.8], 0.4, [0, 0], warning="Slopes do not"
+    ),
+    "thin band": Case(
+        lambda x, y: [-((x - 1) ** 2) - (y - 1) ** 2, x * x + y * y],
+        SQUARE,
+        [{"at_least": 0.4999, "at_most": 0.5}],
+        -0.5,
+        [0, 1],
+    ),
+    "small island": Case(
+        lambda x, y: [x, (x - 0.7) ** 2 + (y - 0.2) ** 2], SQUARE, [1e-4], 0.71, [50], 1e-4, 0.05
+    ),
+    "banana": Case(lambda x, y: [-100 * (y - x * x) ** 2 - (1 - x) ** 2], WIDE, [], 0, [], 1e-3),
+    "two peaks": Case(
+        lambda x, y: [max(1 - (x + 1) ** 2 - y * y, 1.2 - 3 * (x - 1.2) ** 2 - 3 * (y - 1) ** 2)],
+        WIDE,
+        [],
+        1.2,
+        [],
+    ),
+    "six parameters": Case(
+        lambda **x: [sum(x.values()), sum(v * v for v in x.values())],
+        {name: [-1, 2] for name in "abcdef"},
+        [1.5],
+        3,
+        [1],
+    ),
+    "choices": Case(
+        lambda x, rule, on: [{"a": x, "b": 3 * x - 0.7, "c": 0.2}[rule] - 0.1 * on, x - 0.1 * on],
+        {"x": [0, 1], "rule": {"choices": ["a", "b", "c"]}, "on": {"choices": [False, True]}},
+        [0.3],
+        0.4,
+        [3],
+    ),
+    "many choices": Case(
+        lambda x, n, m: [-((x - n / 40) ** 2) - (n - 17) ** 2 / 100 - (m - 3) ** 2],
+        {"x": [0, 1], "n": {"choices": range(30)}, "m": {"choices": range(6)}},
+        [],
+        0,
+        [],
+        warning="too many to search",
+    ),
+    "curved edge": Case(
+        lambda x, y: [x + y] if x * x + y * y < 2 else None, WIDE, [], 2, [], 2e-3, warning=EDGE
+    ),
+    "edge and limit": Case(
+        lambda x, y: [2 * x + y, x] if x + y < 1.2 else None,
+        SQUARE,
+        [0.5],
+        1.7,
+        [1],
+        1e-3,
+        0.1,
+        EDGE,
+    ),
+    "edge in three": Case(
+        lambda x, y, z: [x * y * z] if x + 2 * y + z < 1.8 else None,
+        {name: [0, 1] for name in "xyz"},
+        [],
+        0.108,
+        [],
+        2e-4,
+        warning=EDGE,
+    ),
+    "little solves": Case(
+        lambda x, y: [-((x - 0.85) ** 2) - (y - 0.1) ** 2] if x > 0.8 and y < 0.15 else None,
+        SQUARE,
+        [],
+        0,
+        [],
+    ),
+    "scattered holes": Case(
+        lambda x, y: None if noise(x, y) > 0.7 else [x + y, x * x + y * y],
+        WIDE,
+        [2],
+        2,
+        [0.5],
+        1e-3,
+        0.1,
+        warning=None,
+    ),
+    "ridge": Case(
+        lambda x, y: [min(3 * x - y, 2 * y - x), x + y],
+        SQUARE,
+        [1.4],
+        1,
+        [5 / 7],
+        2e-3,
+        0.15,
+        ROUGH,
+    ),
+    "cliff": Case(
+        lambda x, y: [x + y - 2 * (x * x + y * y > 1)], SQUARE, [], 2**0.5, [], 2e-3, warning=ROUGH
+    ),
+    "stairs": Case(
+        lambda x, y: [-round(30 * abs(x - 0.62)) - round(30 * abs(y - x / 2))],
+        SQUARE,
+        [],
+        0,
+        [],
+        warning="changes nothing",
+    ),
+    "noise": Case(
+        lambda x, y: [x + y + 1e-3 * noise(x, y), x * x + y * y + 1e-3 * noise(y, x)],
+        WIDE,
+        [2],
+        2,
+        [0.5],
+        5e-3,
+        0.15,
+        ROUGH,
+    ),
+    "ripples": Case(
+        lambda x, y: [-((x - 0.4) ** 2) - (y - 0.6) ** 2 - 0.01 * math.sin(60 * (x - 0.4)) ** 2],
+        SQUARE,
+        [],
+        0,
+        [],
+        warning=None,
+    ),
+    "penalty values": Case(
+        lambda x, y: [-1e10 if x > 0.6 else -((x - 0.5) ** 2) - (y - 0.2) ** 2], SQUARE, [], 0, []
+    ),
+}
+
+
+def faults(case, found):
+    if found.outcome != "optimum":
+        return [found.message]
+    prices, said = [price.value for price in found.prices], " ".join(found.warnings)
+    checks = {
+        f"best {found.best.simulated[0]}": abs(found.best.simulated[0] - case.best) <= case.within,
+        f"prices {prices}": prices == pytest.approx(case.prices, rel=case.price_within),
+        f"said {said!r}": case.warning is None
+        or (case.warning in said if case.warning else not said),
+    }
+    return [text for text, holds in checks.items() if not holds]
