@@ -13,13 +13,15 @@ from citysweep.model.errors import InputError
 from citysweep.model.evaluation import WrongOutputs, evaluate_alone
 from citysweep.model.loading import ModelLike, load_model
 from citysweep.model.protocol import Context, Model, Output, Values, refuse_reserved
-from citysweep.model.settings import point_values, wanted_outputs
+from citysweep.model.settings import changed, point_values, wanted_outputs
+from citysweep.specs.policies import resolve_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.store.spec_record import jsonable
 
 if TYPE_CHECKING:
     import xarray
 
+PolicyName = str | os.PathLike[str]
 Preset = str | os.PathLike[str] | Values
 
 
@@ -39,7 +41,7 @@ def solve(
     /,
     *,
     preset: Preset | None = None,
-    policy: str | None = None,
+    policy: PolicyName | None = None,
     fixed: Values | None = None,
     outputs: Iterable[str] | None = None,
     **parameters: Any,
@@ -49,7 +51,7 @@ def solve(
     Args:
         model: A built-in's name, `file.py:function`, `package.module:function` or a callable.
         preset: A preset's name, or the store of a calibration.
-        policy: One of the model's named policies.
+        policy: One of the model's named policies, or the store of a policy search.
         fixed: Parameters, for those whose name is also an option's.
         outputs: The outputs wanted; by default all.
         parameters: Changes to the preset and the policy.
@@ -81,13 +83,15 @@ def solve(
 def solve_point(
     reference: ModelLike,
     preset: Preset | None,
-    policy: str | None,
+    policy: PolicyName | None,
     changes: Values,
     outputs: Iterable[str] | None,
 ) -> Equilibrium:
     model = load_model(reference)
     values = resolve_preset(model, preset)
-    point = point_values(model, values, policy, changes)
+    point = point_values(
+        model, changed(values, resolve_policy(model, policy, values)), None, changes
+    )
     asked = outputs if outputs is None or isinstance(outputs, str) else list(outputs)
     wanted = wanted_outputs(model, asked)
     try:

@@ -1,11 +1,12 @@
 """The keys that all specs share, and one message for what is wrong with a spec."""
 
+import os
 import typing
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Annotated, Any, TypeVar
 
-from pydantic import BaseModel, ConfigDict, Field, ValidationError
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, ValidationError
 
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.store.spec_record import (
@@ -17,6 +18,10 @@ Spec = TypeVar("Spec", bound=BaseModel)
 PRESENTATION_KEYS = ("title", "description", "table", "figure")
 
 
+def _path_as_text(value: Any) -> Any:
+    return os.fspath(value) if isinstance(value, os.PathLike) else value
+
+
 class CommonSpec(BaseModel):
     """The keys that sweeps and calibrations share. From Python, `model` may be a callable."""
 
@@ -24,7 +29,7 @@ class CommonSpec(BaseModel):
 
     model: Any
     preset: Any = None
-    policy: str | None = None
+    policy: Annotated[str | None, BeforeValidator(_path_as_text)] = None
     fixed: dict[str, Any] = Field(default_factory=dict)
     timeout: Annotated[float, Field(gt=0, allow_inf_nan=False, strict=True)] | None = None
 

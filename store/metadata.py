@@ -10,7 +10,7 @@ from citysweep.store.chunks import Variable, is_storable
 from citysweep.store.errors import DamagedStore
 
 FORMAT_VERSION = 1
-KINDS = ("sweep", "calibration")
+KINDS = ("sweep", "calibration", "policy search")
 PRIVATE = "_citysweep"
 CONSOLIDATED = ".zmetadata"
 

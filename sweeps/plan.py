@@ -18,6 +18,7 @@ from citysweep.model.loading import load_model
 from citysweep.model.parameters import REQUIRED, Parameter, Slot
 from citysweep.model.protocol import RESERVED_NAMES, Model, Values
 from citysweep.model.settings import changed, checked, policy_changes, slot_of, wanted_outputs
+from citysweep.specs.policies import stored_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
 from citysweep.store.chunks import is_storable
@@ -87,7 +88,7 @@ def assemble(
     described: Mapping[str, Any],
     presentation: dict[str, Any] | None = None,
 ) -> Sweep:
-    """`described` is what the stored spec says of the `point` dimension."""
+    """`described` is what the stored spec says of the `point` dimension and of stored policies."""
     with blaming(key="fixed"):
         fixed = checked(model, given.fixed)
     with blaming(key="outputs"):
@@ -95,7 +96,7 @@ def assemble(
     origins = [
         changed(presets[case["preset"]], parameters_in(model, case)) for case in cases(dimensions)
     ]
-    design = _design(model, dimensions, origins, given.policy, fixed)
+    design = _design(model, dimensions, origins, given.policy, fixed, described)
     _refuse_given_twice(given, design)
     _refuse_unsolvable(model, design, fixed)
     declared_layout(model, outputs).refuse_clashes(design)
@@ -136,7 +137,9 @@ def with_origins(
 ) -> Sweep:
     """The sweep over these dimensions, with other values in place of each case's preset."""
     origins = [origin_of(case) for case in cases(dimensions)]
-    design = _design(sweep.model, dimensions, origins, sweep.spec["policy"], sweep.fixed)
+    design = _design(
+        sweep.model, dimensions, origins, sweep.spec["policy"], sweep.fixed, sweep.spec
+    )
     return replace(sweep, design=design, origins=origins)
 
 
@@ -155,7 +158,9 @@ def _design(
     origins: Sequence[Values],
     policy: str | None,
     fixed: Values,
+    described: Mapping[str, Any],
 ) -> Design:
+    model = replace(model, policies={**model.policies, **described.get("policies", {})})
     with blaming(key="policy"):
         settings = [
             changed(origin, policy_changes(model, case["policy"] or policy, origin))
@@ -186,6 +191,17 @@ def columns_digest(columns: Mapping[str, Column]) -> str:
 def read_dimensions(
     model: Model, given: SweepSpec, folder: Path
 ) -> tuple[list[Dimension], dict[str, Any]]:
+    """With what the stored spec must say of them, which includes the policies read from stores."""
+    dimensions, described = _dimensions(model, given, folder)
+    with blaming(key="policy"):
+        names = [label or given.policy for label in labels_in(dimensions, "policy")]
+        found = {n: p for n in names if (p := stored_policy(model, n, folder)) is not None}
+    return dimensions, described | ({"policies": found} if found else {})
+
+
+def _dimensions(
+    model: Model, given: SweepSpec, folder: Path
+) -> tuple[list[Dimension], dict[str, Any]]:
     if given.sample is not None and given.points is not None:
         raise InputError("give either sample or points, not both")
     if not given.axes and given.sample is None and given.points is None:
@@ -202,7 +218,7 @@ def read_dimensions(
     dimensions = []
     for name, axis in given.axes.items():
         with blaming(key=f"axes.{name}"):
-            if name == "preset":
+            if name in NAMED:
                 axis = [str(p) if isinstance(p, os.PathLike) else p for p in axis]
             labels = axis_labels(slots[name], axis)
             if name in NAMED and "" in labels:

@@ -112,6 +112,9 @@ def _refuse_other_sweep(store: Store, sweep: Sweep, accept: bool) -> dict[str, A
     if "uncertainty" not in sweep.spec:  # bands may be added or changed, but not left stale
         was["uncertainty"] = stored.get("uncertainty")
     refuse_different(store, was, now)
+    for label, values in stored.get("policies", {}).items():
+        given = sweep.spec.get("policies", {}).get(label, values)
+        refuse_different(store, {label: values}, {label: given})
     for label, values in stored.get("presets", {}).items():
         given = sweep.spec["presets"].get(label, values)
         was, now = ({n: v[n] for n in values if n in given} for v in (values, given))

@@ -22,7 +22,6 @@ from citysweep.model.protocol import Array
 
 WIDEST = 0.25
 
-_MOST_STEPS = 60
 _NEAR = 2.5  # in radii
 _SHORT = 0.1
 _MARGIN = 1e-4
@@ -39,7 +38,7 @@ def climb(
 ) -> Search[Trial]:
     """Until neither probes nor a step gain anything at a radius of `finest`."""
     must_probe = True
-    for _ in range(_MOST_STEPS):
+    for _ in range(20 + 5 * ground.problem.size):
         places = probe_places(ground.place(centre), radius) if must_probe else []
         probes = yield from ground.tried_beside(centre, places, stage)
         steps = yield from stepped(ground, centre, radius, stage)

@@ -10,7 +10,6 @@ from citysweep.calibration.search.rounds import Search
 _FIRST_SPREAD = 0.06
 # Points may fall this far outside the bounds and are brought back, so that some land on them.
 _OVERHANG = 0.05
-_WORTH_GOING_ON = 1e-5
 
 
 def evolved(ground: Ground, start: Trial, stage: str) -> Search[Trial]:
@@ -34,7 +33,7 @@ def evolved(ground: Ground, start: Trial, stage: str) -> Search[Trial]:
         evolution.tell([(drawn[i], rank) for rank, i in enumerate(order)])
         leader = trials[order[0]]
         best, idle = min(best, leader, key=ground.rank), idle + 1
-        if record is None or ground.gains(leader, record, _WORTH_GOING_ON):
+        if record is None or ground.gains(leader, record, ground.problem.tolerance / 10):
             record, idle = leader, 0
         if places.std(axis=0).max() < ground.problem.tolerance / 2:
             break

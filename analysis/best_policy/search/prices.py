@@ -41,6 +41,10 @@ def _multipliers(ground: Ground, summit: Summit) -> list[Price] | None:
     (_, *excess), slopes = summit.quadratics.heights, summit.quadratics.slopes
     lengths = np.linalg.norm(slopes, axis=1)
     binding = np.flatnonzero(excess >= -_TOUCHING * lengths[1:])
+    moments = [limit.moment for limit in ground.problem.targets.limits]
+    # Both sides of a narrow band are close, and the nearer one binds.
+    nearest = {moments[i]: i for i in sorted(binding, key=excess.__getitem__)}
+    binding = np.array(sorted(nearest.values()), dtype=int)
     prices = [Price(False)] * len(excess)
     if not binding.size:
         return prices

@@ -78,12 +78,21 @@ def _highest(ground: Ground, trials: Sequence[Trial], starts: int) -> Search[Sum
     for end in sorted(ends, key=ground.rank):
         is_close = ground.rank(end)[0] <= broken + _STILL_IN_THE_RACE
         is_close &= broken > 0 or ground.rank(end)[1] <= loss + _STILL_IN_THE_RACE
-        if is_close and all(ground.distance(end, other) > 2 * _COARSE for other in contenders):
+        if is_close and (yield from _stands_apart(ground, end, contenders)):
             contenders.append(end)
     summits = yield from together(
         [summit_from(ground, end, _COARSE / 5, "finish") for end in contenders[:_MOST_CONTENDERS]]
     )
     return min(summits, key=lambda summit: ground.rank(summit.trial))
+
+
+def _stands_apart(ground: Ground, end: Trial, better: Sequence[Trial]) -> Search[bool]:
+    """Whether a valley parts it from each better one, to judge by the point halfway."""
+    rivals = [other for other in better if ground.branch(other) == ground.branch(end)]
+    if any(ground.distance(end, rival) <= _COARSE for rival in rivals):
+        return False
+    middles = yield from ground.tried([(end.values + r.values) / 2 for r in rivals], "climb")
+    return all(ground.gains(end, middle) for middle in middles)
 
 
 def _is_news(ground: Ground, trial: Trial, ends: Sequence[Trial]) -> bool:

@@ -21,7 +21,7 @@ TEST_RADIUS = 0.004
 
 _WIDE_RADIUS = 0.06
 # The largest error of a quadratic, as a share of what it has to explain.
-_MISFIT, _WIDE_MISFIT = 0.03, 0.15
+_MISFIT, _WIDE_MISFIT = 0.03, 0.2
 _MOST_CLIMBS = 3
 
 
@@ -65,10 +65,10 @@ def _tested(ground: Ground, centre: Trial, stage: str) -> Search[Summit]:
     scattered = ground.chance.uniform(*box.T, (terms_in(size) - size + 2, size))
     places = [*probe_places(place, TEST_RADIUS), *(place + TEST_RADIUS * scattered)]
     trials = yield from ground.tried_beside(centre, places, stage)
-    quadratics, fits = _fit(ground, centre, TEST_RADIUS, _MISFIT)
+    quadratics, error, fits = _fit(ground, centre, TEST_RADIUS, _MISFIT)
     step = best_step(quadratics, box, np.zeros(len(ground.levels)), None, 0 * place)
     promise = quadratics.heights[0] - quadratics.at(step)[0]
-    goes_on = np.abs(step).max() > 0.5 and promise > 100 * NEGLIGIBLE
+    goes_on = np.abs(step).max() > 0.5 and promise > 2 * error + 100 * NEGLIGIBLE
     unsolved = [trial for trial in ground.around(centre, TEST_RADIUS)[0] if not trial.ok]
     steps = yield from stepped(ground, centre, TEST_RADIUS, stage)
     best = min([centre, *trials, *steps], key=ground.rank)
@@ -91,21 +91,23 @@ def _are_level(ground: Ground, centre: Trial, probes: list[Trial]) -> bool:
 
 def _is_smooth_at_large(ground: Ground, centre: Trial) -> bool:
     """A ripple is smooth from close by, and the next one may be higher."""
-    return _fit(ground, centre, _WIDE_RADIUS, _WIDE_MISFIT)[1]
+    return _fit(ground, centre, _WIDE_RADIUS, _WIDE_MISFIT)[-1]
 
 
-def _fit(ground: Ground, centre: Trial, radius: float, misfit: float) -> tuple[Quadratics, bool]:
-    """Quadratics through all trials within the radius, and whether they fit."""
+def _fit(
+    ground: Ground, centre: Trial, radius: float, misfit: float
+) -> tuple[Quadratics, float, bool]:
+    """Quadratics through the trials in the radius, the loss's error, and whether they fit."""
     trials, moves = ground.around(centre, 1.01 * radius)
     here = ground.heights(centre)
     steps = moves[[trial.ok for trial in trials]] / radius
     heights = np.reshape([ground.heights(t) for t in trials if t.ok], (-1, len(here)))
     quadratics = fitted(here, steps, heights, np.ones(len(steps)))
     if len(steps) < terms_in(len(steps.T)) + 2:
-        return quadratics, False
+        return quadratics, 0.0, False
     errors = np.abs([quadratics.at(step) for step in steps] - heights).max(axis=0)
     is_close = errors <= misfit * np.abs(heights - here).max(axis=0) + 10 * NEGLIGIBLE
-    return quadratics, bool(is_close[_matter(here, heights - here)].all())
+    return quadratics, errors[0], bool(is_close[_matter(here, heights - here)].all())
 
 
 def _matter(here: Array, changes: Array) -> Array:

@@ -184,7 +184,7 @@ CASES = {
         [],
         0,
         [],
-        warning="changes nothing",
+        warning=None,
     ),
     "noise": Case(
         lambda x, y: [x + y + 1e-3 * noise(x, y), x * x + y * y + 1e-3 * noise(y, x)],
@@ -221,3 +221,13 @@ def faults(case, found):
         or (case.warning in said if case.warning else not said),
     }
     return [text for text, holds in checks.items() if not holds]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_it_finds_the_best_and_its_prices(name):
+    case = CASES[name]
+    found, _ = search(case.function, case.free, case.limits)
+    assert not faults(case, found)
+    for value, limit in zip(found.best.simulated[1:], case.limits, strict=True):
+        sides = limit if isinstance(limit, dict) else {"at_most": limit}
+        assert sides.get("at_least", -np.inf) <= value <= sides["at_most"]
