@@ -27,6 +27,8 @@ def sweep(
     policy: str | None = None,
     fixed: Values | None = None,
     outputs: Iterable[str] | None = None,
+    uncertainty: Mapping[str, Any] | None = None,
+    recalibrate: Mapping[str, Any] | None = None,
     timeout: float | None = None,
     chain_length: int | None = None,
     store: Location | None = None,
@@ -46,6 +48,8 @@ def sweep(
         policy: One of the model's named policies.
         fixed: Changes to the preset that hold at every point.
         outputs: The outputs to keep; by default all.
+        uncertainty: Error bands from the calibration's errors, as in `{"outputs": ["welfare"]}`.
+        recalibrate: A calibration's keys or its `spec`, and the axes to repeat it `along`.
         timeout: The most seconds for one point.
         chain_length: The longest chain of warm starts. Shorter chains keep more workers busy.
         store: A path or an `s3://` address. Without one, the cube is kept in memory.
@@ -64,6 +68,8 @@ def sweep(
         policy=policy,
         fixed=fixed,
         outputs=outputs if outputs is None else _names(outputs),
+        uncertainty=uncertainty,
+        recalibrate=recalibrate,
         timeout=timeout,
         chain_length=chain_length.item() if isinstance(chain_length, np.generic) else chain_length,
     )
@@ -186,8 +192,8 @@ def _result(request: Request) -> xr.Dataset:
     dataset = open_dataset(work.store)
     news = [f"{each['count']:,} failed with {each['message']}" for each in summary.failures]
     if work.kind == "calibration":
-        warnings = [f"Warning: {line}" for line in dataset.attrs.get("warnings", "").splitlines()]
-        news = [dataset.attrs["outcome_message"], *warnings]
+        news = [dataset.attrs["outcome_message"]]
+    news += [f"Warning: {line}" for line in dataset.attrs.get("warnings", "").splitlines()]
     for line in news:
         tell_user(printable(line))
     return dataset

@@ -12,7 +12,7 @@ from citysweep.cluster.client import check_choice
 from citysweep.model.errors import InputError
 from citysweep.model.loading import ModelLike
 from citysweep.progress import meter
-from citysweep.reports.dry_run import check_presentation, empty_cube, empty_fit
+from citysweep.reports.dry_run import check_presentation, empty_analysis, empty_cube, empty_fit
 from citysweep.reports.presentation.entries import from_spec, to_json
 from citysweep.reports.presentation.schema import SPEC_KEYS
 from citysweep.specs.schema import blaming
@@ -61,8 +61,14 @@ class _Kind(NamedTuple):
     empty_results: Callable[[Any], xr.Dataset | None]
 
 
-def _functions_of(kind: str) -> _Kind:
+def _functions_of(kind: str, spec: Mapping[str, Any]) -> _Kind:
     """Imported late, so that a sweep does not wait for optuna to load."""
+    if kind == "sweep" and any(key in spec for key in ("uncertainty", "recalibrate")):
+        from citysweep.analysis import analysis_run
+        from citysweep.analysis import plan as analysis
+
+        analysing = (analysis_run.check_store, analysis_run.run_analysis, empty_analysis)
+        return _Kind(analysis.plan_analysis, analysis.plan_resume, *analysing)
     if kind == "sweep":
         from citysweep.sweeps import plan, stored_plan, sweep_run
 
@@ -83,7 +89,9 @@ class Work:
             raise InputError(f"a store is a path or an s3:// address, not {request.store!r}")
         self.request, self.store = request, Store(request.store)
         self.kind = self.store.require().kind if request.spec is None else kind_of(request.spec)
-        self._functions = _functions_of(self.kind)
+        self._functions = _functions_of(
+            self.kind, self.store.spec if request.spec is None else request.spec
+        )
         if request.spec is None:
             allow_imports_from(Path(), request.model)
             resumed = self._functions.plan_resume

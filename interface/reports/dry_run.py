@@ -19,6 +19,7 @@ from citysweep.specs.schema import blaming
 from citysweep.sweeps.cube.arrays import design_labels
 
 if TYPE_CHECKING:
+    from citysweep.analysis.plan import Analysis
     from citysweep.calibration.plan import Calibration
     from citysweep.sweeps.design.sweep import Sweep
 
@@ -38,6 +39,12 @@ def empty_cube(sweep: "Sweep") -> xr.Dataset | None:
 
     outputs = {name: blank([*axes, *output.dims], np.nan) for name, output in kept.items()}
     return cube.assign(outputs | {"status": blank(axes, Status.PENDING)})
+
+
+def empty_analysis(analysis: "Analysis") -> xr.Dataset | None:
+    cube = empty_cube(analysis.sweep)
+    added = {name: (v.dims, v.array, v.attrs) for name, v in analysis.blank_arrays().items()}
+    return None if cube is None else cube.assign(added)
 
 
 def empty_fit(calibration: "Calibration") -> xr.Dataset:

@@ -1,0 +1,1 @@
+"""Carry a calibration's uncertainty into the outputs of a sweep."""

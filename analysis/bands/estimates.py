@@ -1,0 +1,88 @@
+"""What error bands need of a calibration: its estimates, their errors, and where those are from."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.model.errors import InputError
+from citysweep.model.protocol import Array
+from citysweep.store.store import Store
+
+ADD_ERRORS = "give every target a std_error, or give their covariance"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimates:
+    """All in the parameters' own units. `sensitivity` is their change for a unit of each target.
+
+    With `has_worst_case`, the targets' correlations are unknown and were taken to be 0.
+    """
+
+    parameters: list[str]
+    values: Array
+    covariance: Array
+    lower: Array
+    upper: Array
+    is_log: NDArray[np.bool_]
+    moments: list[str]
+    sensitivity: Array
+    target_errors: Array
+    has_worst_case: bool
+    warnings: list[str]
+
+    @property
+    def std_errors(self) -> Array:
+        return np.sqrt(np.diag(self.covariance))
+
+    def as_json(self) -> dict[str, Any]:
+        return {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+
+    @classmethod
+    def from_json(cls, record: Mapping[str, Any]) -> "Estimates":
+        plain = ("parameters", "moments", "has_worst_case", "warnings")
+        return cls(**{n: v if n in plain else np.array(v) for n, v in record.items()})
+
+
+def read_estimates(store: Store) -> Estimates:
+    """Raises an InputError that says what the calibration lacks, if it cannot give bands."""
+    variables = store.require("calibration").variables
+    if "target_std_error" not in variables:
+        raise InputError(f"its targets have no errors; {ADD_ERRORS}, and calibrate again")
+    if store.attrs["outcome"] != "fit":
+        why = store.attrs["outcome_message"] or "It has not ended; `citysweep resume` carries on."
+        raise InputError(f"it has no fit, so its errors mean nothing. {why}")
+    parameters, sensitivity = store.read("parameter").tolist(), store.read("sensitivity")
+    errors = store.read("target_std_error")
+    if "estimate_covariance" in variables:
+        covariance = store.read("estimate_covariance")
+    else:  # the first release stored only its diagonal
+        given = store.spec.get("covariance")
+        covariance = (
+            sensitivity @ (np.array(given) if given else np.diag(errors**2)) @ sensitivity.T
+        )
+    if "simulation_covariance" in variables:
+        errors = np.sqrt(errors**2 + np.diag(store.read("simulation_covariance")))
+    warnings = str(store.attrs.get("warnings", "")).splitlines()
+    if not (np.isfinite(covariance).all() and np.isfinite(sensitivity).all()):
+        unknown = np.array(parameters)[~np.isfinite(np.diag(covariance))].tolist() or parameters
+        raise InputError(
+            f"it has no standard error for {', '.join(unknown)}; put under `fixed` what the "
+            f"targets do not identify, or add targets. {' '.join(warnings)}".rstrip()
+        )
+    has_logs = "log_scale" in variables
+    return Estimates(
+        parameters=parameters,
+        values=store.read("estimate"),
+        covariance=(covariance + covariance.T) / 2,
+        lower=store.read("lower"),
+        upper=store.read("upper"),
+        is_log=store.read("log_scale") == 1 if has_logs else np.full(len(parameters), False),
+        moments=store.read("moment").tolist(),
+        sensitivity=sensitivity,
+        target_errors=errors,
+        has_worst_case="worst_case_std_error" in variables,
+        warnings=warnings,
+    )

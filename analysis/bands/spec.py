@@ -1,0 +1,53 @@
+"""The table `[uncertainty]` of a sweep's spec."""
+
+from statistics import NormalDist
+from typing import Annotated, Any, Literal
+
+from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
+
+from citysweep.model.errors import InputError
+from citysweep.model.settings import wanted_outputs
+from citysweep.specs.schema import validated
+from citysweep.store.spec_record import jsonable
+from citysweep.sweeps.design.sweep import Sweep
+
+MOST_DRAWS = 100_000
+
+_Whole = Annotated[int, Field(strict=True), BeforeValidator(jsonable)]
+_Names = Annotated[list[str], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+
+
+class Uncertainty(BaseModel):
+    """Without `outputs`, every output of the sweep gets a band."""
+
+    model_config = ConfigDict(extra="forbid", frozen=True)
+
+    outputs: _Names | None = None
+    method: Literal["delta", "draws"] = "delta"
+    level: Annotated[float, Field(gt=0, lt=1, strict=True)] = 0.95
+    draws: Annotated[_Whole, Field(ge=2, le=MOST_DRAWS)] = 128
+    seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
+
+    @property
+    def tail(self) -> float:
+        """The chance of lying beyond either one end of the band."""
+        return (1 - self.level) / 2
+
+    @property
+    def reach(self) -> float:
+        """How many standard errors a normal band has on each side."""
+        return -NormalDist().inv_cdf(self.tail)
+
+    def record(self) -> dict[str, Any]:
+        return self.model_dump(exclude={"draws", "seed"} if self.method == "delta" else None)
+
+
+def read_uncertainty(given: Any, sweep: Sweep) -> Uncertainty:
+    uncertainty = validated(Uncertainty, given)
+    for key in ("draws", "seed"):
+        if uncertainty.method == "delta" and key in uncertainty.model_fields_set:
+            raise InputError(f'{key} has no effect on the delta method; add method = "draws"')
+    wanted = wanted_outputs(sweep.model, uncertainty.outputs)
+    if wanted and sweep.outputs and (absent := sorted(wanted - sweep.outputs)):
+        raise InputError(f"the sweep does not keep {', '.join(absent)}; add to its `outputs`")
+    return uncertainty.model_copy(update={"outputs": wanted and sorted(wanted)})

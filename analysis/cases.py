@@ -1,0 +1,102 @@
+"""A case is one combination of the labels that have a preset or a calibration of their own."""
+
+import hashlib
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from citysweep.cluster.batches import Results
+from citysweep.model.status import Status
+from citysweep.store.metadata import PRIVATE, parse_json
+from citysweep.store.store import Store
+from citysweep.sweeps.cube.arrays import Cube
+from citysweep.sweeps.cube.setup import reopen
+from citysweep.sweeps.design.points import Design, Indices, Mask, cases
+
+Labels = Mapping[str, Any]
+
+_VERSIONS = f"{PRIVATE}/cases.json"
+_MOST_NAMED = 5
+
+
+def key_of(labels: Labels) -> str:
+    """The same whatever the policy, and whether an axis holds 2 or 2.0."""
+    own = {
+        name: int(label) if isinstance(label, float) and label.is_integer() else label
+        for name, label in labels.items()
+        if name != "policy" and label != ""
+    }
+    return json.dumps(own, sort_keys=True)
+
+
+def keys_of(design: Design) -> list[str]:
+    """The case of each of the design's settings."""
+    return [key_of(case) for case in cases(design.dimensions)]
+
+
+def settings_of(design: Design) -> Indices:
+    return design.setting_at(np.arange(design.size))
+
+
+def in_words(key: str) -> str:
+    return ", ".join(f"{name} = {label}" for name, label in json.loads(key).items())
+
+
+def listed(names: Sequence[str], between: str = ", ") -> str:
+    more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
+    return between.join(names[:_MOST_NAMED]) + more
+
+
+def gathered(warnings: Mapping[str, Sequence[str]]) -> list[str]:
+    """Each of the cases' warnings once, with the cases that it is about unless those are all."""
+    keys: dict[str, list[str]] = {}
+    for key, texts in warnings.items():
+        for text in texts:
+            keys.setdefault(text, []).append(in_words(key))
+    return [
+        text if len(some) == len(warnings) else f"At {listed(some, '; ')}: {text}"
+        for text, some in keys.items()
+    ]
+
+
+def digest(record: Any) -> str:
+    return hashlib.sha256(json.dumps(record, sort_keys=True).encode()).hexdigest()[:12]
+
+
+def align(
+    store: Store,
+    design: Design,
+    versions: Sequence[str],
+    excuses: NDArray[np.object_],
+    opening: str,
+    before_change: Callable[[], None],
+) -> Mask:
+    """Make a cube agree with the fits that its points start from, and say which points to skip.
+
+    `versions` has a digest of each setting's fit: what was solved from another is pending again.
+    A point that has an excuse fails unsolved, with the message `opening` and that excuse.
+    """
+    status, messages = store.read("status").ravel(), store.read("message").ravel()
+    known = parse_json(store.folder.get(_VERSIONS)) or {}
+    current = dict(zip(keys_of(design), versions, strict=True))
+    has_moved = np.array([known.get(key) != current[key] for key in keys_of(design)])
+    is_stale = has_moved[settings_of(design)] & (status != Status.PENDING)
+    for point in np.flatnonzero(status == Status.FAILED):
+        message = messages[point]
+        is_stale[point] |= message.startswith(opening) and message != opening + excuses[point]
+    if is_stale.any() or (status == Status.PENDING).any():
+        before_change()
+    if is_stale.any():
+        reopen(store, np.flatnonzero(is_stale))
+    if known != current:
+        store.put({_VERSIONS: json.dumps(current).encode()})
+    skipped: Mask = excuses != ""
+    points = np.flatnonzero(skipped & (is_stale | (status == Status.PENDING)))
+    if points.size:
+        reasons = {row: opening + excuse for row, excuse in enumerate(excuses[points])}
+        failed = np.full(points.size, Status.FAILED, dtype=np.int8)
+        Cube(store).write([(points, Results(failed, messages=reasons))])
+    return skipped

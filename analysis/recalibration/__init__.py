@@ -1,0 +1,1 @@
+"""Calibrate again at each label of some axes, and sweep the others from each fit."""

@@ -1,0 +1,101 @@
+"""Run many calibrations at once on one runner.
+
+Each has a thread, and sees only its own batches. The calling thread alone touches the runner.
+"""
+
+import queue
+import threading
+import warnings
+from collections import deque
+from collections.abc import Callable, Mapping
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from dataclasses import replace
+from typing import cast
+
+from optuna.exceptions import ExperimentalWarning
+
+from citysweep.calibration.search.optuna_trials import quiet_optuna
+from citysweep.cluster.batches import Batch, Results
+from citysweep.cluster.errors import StoppedEarly
+from citysweep.cluster.runner import Runner
+from citysweep.store.errors import Cancelled
+
+Job = Callable[[Runner], object]
+Tick = Callable[[int, float], None]
+"""Is told how many jobs have ended, and the seconds solved since its last call."""
+
+# A search has rounds of a single trial, so it takes as many searches as threads to fill a cluster.
+_SPARE_JOBS, _MOST_JOBS = 4, 256
+_POLL_SECONDS = 0.01
+
+
+class _Lane:
+    """As much of a runner as a calibration uses."""
+
+    def __init__(self, outbox: "queue.SimpleQueue[Batch]", stop: threading.Event) -> None:
+        self.pending = 0
+        self.inbox: queue.SimpleQueue[Results | None] = queue.SimpleQueue()
+        self._outbox, self._stop = outbox, stop
+
+    def submit(self, batch: Batch) -> None:
+        self.pending += 1
+        self._outbox.put(replace(batch, tag=(self, batch)))
+
+    def take(self, timeout: float = 0.5) -> list[Results]:
+        """A request to stop surfaces only after every result that has arrived."""
+        with suppress(queue.Empty):
+            if (results := self.inbox.get(not self._stop.is_set(), timeout)) is not None:
+                self.pending -= results.ends_batch
+                return [results]
+        if self._stop.is_set():
+            raise Cancelled("cancelled")
+        return []
+
+
+def run_side_by_side(
+    jobs: Mapping[str, Job], start_runner: Callable[[], Runner], tick: Tick
+) -> dict[str, StoppedEarly]:
+    """Returns the jobs that stopped early. Any other error stops them all, and is raised.
+
+    No runner starts unless a job has something to solve.
+    """
+    outbox: queue.SimpleQueue[Batch] = queue.SimpleQueue()
+    stop, waiting = threading.Event(), deque(jobs)
+    active: dict[Future[object], tuple[str, _Lane]] = {}
+    runner: Runner | None = None
+    stopped = {}
+    # A search changes these settings of the process and puts them back, which threads would garble.
+    with quiet_optuna(), warnings.catch_warnings(), ThreadPoolExecutor(_MOST_JOBS) as threads:
+        warnings.simplefilter("ignore", ExperimentalWarning)
+        try:
+            while waiting or active:
+                room = min(_SPARE_JOBS + (runner.threads if runner else 0), _MOST_JOBS)
+                while waiting and len(active) < room:
+                    key, lane = waiting.popleft(), _Lane(outbox, stop)
+                    active[threads.submit(jobs[key], cast(Runner, lane))] = key, lane
+                while not outbox.empty():
+                    runner = runner or start_runner()
+                    runner.submit(outbox.get())
+                seconds = (
+                    _deliver(runner.take(_POLL_SECONDS)) if runner else stop.wait(_POLL_SECONDS)
+                )
+                for ended in [future for future in active if future.done()]:
+                    key, _ = active.pop(ended)
+                    try:
+                        ended.result()
+                    except StoppedEarly as error:
+                        stopped[key] = error
+                tick(len(jobs) - len(waiting) - len(active), float(seconds))
+        finally:
+            stop.set()
+            for _, lane in active.values():
+                lane.inbox.put(None)
+    return stopped
+
+
+def _deliver(taken: list[Results]) -> float:
+    for results in taken:
+        lane, batch = results.batch.tag
+        lane.inbox.put(replace(results, batch=batch))
+    return sum(results.seconds for results in taken)
