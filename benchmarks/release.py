@@ -1,13 +1,12 @@
 """The slow solves, beside the same work in the first release, in turns within one run.
 
-    python benchmarks/release.py [ROW ...] [--rounds 5] [--release FOLDER] [--cpu]
+    python benchmarks/release.py [ROW ...] [--rounds 3] [--release FOLDER] [--cpu]
 
 The release is taken from git and installed under `build/`, with the libraries of its own lock.
-Each turn is a new process that runs a function of `release_work.py` in one install or the other.
+Each turn runs a function of `release_work.py` in one install or the other.
 """
 
 import argparse
-import functools
 import io
 import json
 import os
@@ -15,7 +14,10 @@ import subprocess
 import sys
 import tarfile
 import tempfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field
+from functools import partial
 from pathlib import Path
 
 from harness import interleaved, print_table, ratio, spread
@@ -24,51 +26,62 @@ RELEASE = "9a78ec5"
 CHECKOUT = Path(__file__).resolve().parent.parent
 WORK = Path(__file__).with_name("release_work.py").resolve()
 
+Install = Callable[[str, dict, str | None], float]
+
 
 @dataclass(frozen=True)
 class Row:
     """`work` names a function of `release_work.py`, which is called with `arguments`.
 
-    Work that the release cannot do has `beside`: the arguments of this checkout's other side.
+    `warm_up` is a cheap solve that uses the same kernels. Work that the release cannot do has
+    `beside`: the arguments of this checkout's other side.
     """
 
     label: str
     work: str
     arguments: dict = field(default_factory=dict)
+    warm_up: dict | None = None
     beside: dict | None = None
 
 
+def solving(label: str, cheap: dict, **arguments: object) -> Row:
+    return Row(label, "solve", arguments, arguments | {"changes": cheap, "repeats": 1})
+
+
+FEW_POINTS = {"wealth_points": 24}
+RENT = {"model": "city", "outputs": ["rent"], "repeats": 5}
+FINE_RENT = RENT | {"changes": {"income_points": 5}}
 ROWS = {
-    "city-transition": Row(
+    "city-transition": solving(
         "`city-transition` after upzoning",
-        "solve",
-        {"model": "city-transition", "policy": "upzoning"},
+        FEW_POINTS | {"horizon": 8},
+        model="city-transition",
+        policy="upzoning",
     ),
-    "out-of-town": Row(
-        "`out-of-town`, `new-york`", "solve", {"model": "out-of-town", "preset": "new-york"}
+    "out-of-town": solving(
+        "`out-of-town`, `new-york`", FEW_POINTS, model="out-of-town", preset="new-york"
     ),
-    "housing-tax": Row(
+    "housing-tax": solving(
         "`housing-tax`, the transition to a tax on imputed rent",
-        "solve",
-        {"model": "housing-tax", "policy": "tax-imputed-rent"},
+        {"savings_points": 16},
+        model="housing-tax",
+        policy="tax-imputed-rent",
     ),
-    "housing-tax-credit": Row(
+    "housing-tax-credit": solving(
         "`housing-tax`, the transition after a first-time credit",
-        "solve",
-        {"model": "housing-tax", "policy": "first-time-credit"},
+        {"savings_points": 16},
+        model="housing-tax",
+        policy="first-time-credit",
     ),
     "first-solve": Row("The first `citysweep solve city` after an install", "first_solve"),
-    "equilibrium": Row(
-        "A cold equilibrium of `city`",
-        "solve",
-        {"model": "city", "outputs": ["rent"], "repeats": 9},
+    "equilibrium": solving("A cold equilibrium of `city`", FEW_POINTS, **RENT),
+    "surface-point": Row(
+        "A point of `mandate-zoning`",
+        "surface_point",
+        warm_up={"model": "city", "policy": "upzoning"},
     ),
-    "surface-point": Row("A point of `mandate-zoning`", "surface_point"),
     "income-points": Row(
-        "`city` with 5 `income_points`, beside 1",
-        "solve",
-        {"model": "city", "outputs": ["rent"], "repeats": 5, "changes": {"income_points": 5}},
-        beside={"model": "city", "outputs": ["rent"], "repeats": 5},
+        "`city` with 5 `income_points`, beside 1", "solve", FINE_RENT, FINE_RENT, RENT
     ),
 }
 
@@ -91,29 +104,40 @@ def installed_release() -> Path:
     return folder
 
 
-def turn(python: Path, work: str, arguments: dict, clock: str) -> float:
-    command = [python, WORK, work, json.dumps(arguments), clock]
+@contextmanager
+def running(python: Path) -> Iterator[Install]:
+    """`release_work.py` in the install that has this Python."""
     one_thread = dict.fromkeys(["OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS"], "1")
-    with tempfile.TemporaryDirectory() as folder:
-        printed = subprocess.check_output(command, cwd=folder, env=os.environ | one_thread)
-    return float(printed.splitlines()[-1])
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE, "text": True}
+    with (
+        tempfile.TemporaryDirectory() as folder,
+        subprocess.Popen([python, WORK], cwd=folder, env=os.environ | one_thread, **pipes) as child,
+    ):
+
+        def seconds(work: str, arguments: dict, clock: str | None) -> float:
+            print(json.dumps([work, arguments, clock]), file=child.stdin, flush=True)
+            if not (answer := child.stdout.readline()):
+                sys.exit(f"{work} with {arguments} failed under {python}")
+            return float(answer)
+
+        yield seconds
 
 
-def timed(row: Row, other: Path, rounds: int, clock: str) -> tuple[list[float], list[float]]:
+def timed(row: Row, other: Install, ours: Install, rounds: int, clock: str) -> list[list[float]]:
     """The seconds of the other side, and of this checkout."""
-    beside = row.arguments if row.beside is None else row.beside
+    for install in {other, ours} if row.warm_up else ():
+        install("solve", row.warm_up, None)
     sides = {
-        f"{row.label}, beside": functools.partial(turn, other, row.work, beside, clock),
-        row.label: functools.partial(turn, Path(sys.executable), row.work, row.arguments, clock),
+        f"{row.label}, beside": partial(other, row.work, row.beside or row.arguments, clock),
+        row.label: partial(ours, row.work, row.arguments, clock),
     }
-    before, now = interleaved(sides, rounds).values()
-    return before, now
+    return list(interleaved(sides, rounds).values())
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", metavar="ROW", help=f"of {', '.join(ROWS)}")
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--release", type=Path, help="a checkout of it, after `make install`")
     parser.add_argument("--cpu", action="store_true", help="CPU time, for a machine that is busy")
     options = parser.parse_args()
@@ -124,21 +148,23 @@ def main() -> None:
     rows = [ROWS[name] for name in options.rows or ROWS]
     clock = "cpu" if options.cpu else "wall"
 
-    if shared := [row for row in rows if row.beside is None]:
-        python = (options.release or installed_release()).resolve() / ".venv/bin/python"
-        if not python.exists():
-            parser.error(f"{python} does not exist; run `make install` in that checkout")
-        times = [(row, *timed(row, python, options.rounds, clock)) for row in shared]
-        print_table(
-            ["Work", f"Release {RELEASE}", "Now", "Faster"],
-            [(r.label, spread(a, "s"), spread(b, "s"), ratio(a, b)) for r, a, b in times],
-        )
-    if new := [row for row in rows if row.beside is not None]:
-        times = [(row, *timed(row, Path(sys.executable), options.rounds, clock)) for row in new]
-        print_table(
-            ["Work", "Beside", "Itself", "As long"],
-            [(r.label, spread(a, "s"), spread(b, "s"), ratio(b, a)) for r, a, b in times],
-        )
+    with running(Path(sys.executable)) as ours:
+        if shared := [row for row in rows if row.beside is None]:
+            python = (options.release or installed_release()).resolve() / ".venv/bin/python"
+            if not python.exists():
+                parser.error(f"{python} does not exist; run `make install` in that checkout")
+            with running(python) as release:
+                times = [(r, *timed(r, release, ours, options.rounds, clock)) for r in shared]
+            print_table(
+                ["Work", f"Release {RELEASE}", "Now", "Faster"],
+                [(r.label, spread(a, "s"), spread(b, "s"), ratio(a, b)) for r, a, b in times],
+            )
+        if new := [row for row in rows if row.beside is not None]:
+            times = [(row, *timed(row, ours, ours, options.rounds, clock)) for row in new]
+            print_table(
+                ["Work", "Beside", "Itself", "As long"],
+                [(r.label, spread(a, "s"), spread(b, "s"), ratio(b, a)) for r, a, b in times],
+            )
 
 
 if __name__ == "__main__":

@@ -1,18 +1,21 @@
 """The work that `release.py` times. It must run in the first release as well as in this checkout.
 
-    python release_work.py FUNCTION ARGUMENTS_AS_JSON wall|cpu
-
-Each function takes a clock, and returns the seconds of its work without its set-up.
+It reads lines of JSON, `[function, arguments, clock]`, and answers each with the seconds taken.
+Each function takes a clock, and returns the seconds of its work without its set-up. With no clock
+the work is a warm-up, which loads the kernels. Any other runs in a fork, so that it finds them
+loaded and yet leaves nothing behind for the next turn.
 """
 
 import contextlib
 import json
+import multiprocessing
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 
 
 def cpu_seconds():
@@ -22,7 +25,7 @@ def cpu_seconds():
 
 
 def solve(clock, model, preset=None, policy=None, changes=None, outputs=None, repeats=1):
-    """One point and its baseline from cold, on one thread, once the kernels are loaded."""
+    """One point and its baseline from cold, on one thread."""
     from citysweep.model.evaluation import evaluate_alone
     from citysweep.model.loading import load_model
     from citysweep.model.protocol import Context
@@ -52,7 +55,7 @@ def first_solve(clock):
 
 
 def surface_point(clock):
-    """The mean over three of the study's chains, each point starting from those before it."""
+    """The mean over two of the study's chains, each point starting from those before it."""
     from citysweep.cluster.batches import CHAIN_MEMORY
     from citysweep.model.errors import NoEquilibrium
     from citysweep.model.evaluation import evaluate
@@ -65,7 +68,7 @@ def surface_point(clock):
     outputs = frozenset(["welfare", "rc_share", "rent", "population", "residual", "passes"])
     city.prepare()
     baseline = evaluate(city, values, Context(outputs=outputs))
-    chains = [[(step / 10, limit) for step in range(36)] for limit in (0.9, 1.1, 1.3)]
+    chains = [[(step / 10, limit) for step in range(36)] for limit in (0.9, 1.3)]
     began = clock()
     for chain in chains:
         behind = ()
@@ -77,7 +80,16 @@ def surface_point(clock):
     return (clock() - began) / sum(map(len, chains))
 
 
+def answer(name, arguments, clock_name):
+    if clock_name is None:
+        return globals()[name](time.perf_counter, **arguments)
+    clock = {"wall": time.perf_counter, "cpu": cpu_seconds}[clock_name]
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as fork:
+        return fork.submit(globals()[name], clock, **arguments).result()
+
+
 if __name__ == "__main__":
-    name, arguments, clock_name = sys.argv[1:]
-    chosen_clock = {"wall": time.perf_counter, "cpu": cpu_seconds}[clock_name]
-    print(globals()[name](chosen_clock, **json.loads(arguments)))
+    for line in sys.stdin:
+        with contextlib.redirect_stdout(sys.stderr):
+            seconds = answer(*json.loads(line))
+        print(seconds, flush=True)
