@@ -7,7 +7,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING
 
 if TYPE_CHECKING:
-    from citysweep.api import calibrate, resume, run, sweep
+    from citysweep.api import calibrate, optimize, resume, run, sweep
     from citysweep.background import Job, submit
     from citysweep.cluster.errors import ClusterError, StoppedEarly
     from citysweep.equilibrium import solve
@@ -40,6 +40,7 @@ __all__ = [
     "declare",
     "export",
     "open",
+    "optimize",
     "plot",
     "report",
     "resume",
@@ -62,7 +63,7 @@ _HOMES = {
     "model.protocol": ("Context", "Output", "Solution", "Solved", "declare"),
     "reports.plot": ("plot",),
     "reports.report": ("report",),
-    "api": ("calibrate", "resume", "run", "sweep"),
+    "api": ("calibrate", "optimize", "resume", "run", "sweep"),
     "equilibrium": ("solve",),
     "stores": ("cancel", "open", "status"),
     "store.errors": ("StoreError",),

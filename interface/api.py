@@ -1,4 +1,4 @@
-"""Sweep, calibrate, run a spec and resume a store, from Python."""
+"""Sweep, calibrate, optimize, run a spec and resume a store, from Python."""
 
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from citysweep.equilibrium import Preset
+from citysweep.equilibrium import PolicyName, Preset
 from citysweep.jobs import Request, Spec, Work, request_for
 from citysweep.model.loading import ModelLike
 from citysweep.model.messages import tell_user
@@ -24,7 +24,7 @@ def sweep(
     sample: Mapping[str, Any] | None = None,
     points: Any = None,
     preset: Preset | None = None,
-    policy: str | None = None,
+    policy: PolicyName | None = None,
     fixed: Values | None = None,
     outputs: Iterable[str] | None = None,
     uncertainty: Mapping[str, Any] | None = None,
@@ -45,7 +45,7 @@ def sweep(
         sample: Quasi-random points, as in `{"num": 256, "mandate": (0, 2)}`.
         points: A CSV file or a DataFrame with a column for each parameter.
         preset: A preset's name, or the store of a calibration.
-        policy: One of the model's named policies.
+        policy: One of the model's named policies, or the store of a policy search.
         fixed: Changes to the preset that hold at every point.
         outputs: The outputs to keep; by default all.
         uncertainty: Error bands from the calibration's errors, as in `{"outputs": ["welfare"]}`.
@@ -85,7 +85,7 @@ def calibrate(
     *,
     covariance: Any = None,
     preset: Preset | None = None,
-    policy: str | None = None,
+    policy: PolicyName | None = None,
     fixed: Values | None = None,
     start: Values | None = None,
     trials: int | None = None,
@@ -133,6 +133,68 @@ def calibrate(
     )
 
 
+def optimize(
+    model: ModelLike,
+    free: Mapping[str, Any],
+    *,
+    maximize: str | None = None,
+    minimize: str | None = None,
+    subject_to: Mapping[str, Mapping[str, float | str]] | None = None,
+    groups: Iterable[str] | None = None,
+    preset: Preset | None = None,
+    policy: PolicyName | None = None,
+    fixed: Values | None = None,
+    start: Values | None = None,
+    starts: int | None = None,
+    trials: int | None = None,
+    seed: int | None = None,
+    tolerance: float | None = None,
+    timeout: float | None = None,
+    store: Location | None = None,
+    workers: int | None = None,
+    cluster: Any = None,
+    retry_failed: bool = False,
+    accept_model_change: bool = False,
+) -> xr.Dataset:
+    """Find the policy that does best by one moment, within limits on others. The same call resumes.
+
+    Args:
+        model: A built-in's name, `file.py:function`, `package.module:function` or a callable.
+        free: For each parameter to choose, its two bounds, or `{"choices": [...]}`.
+        maximize: The moment to raise, such as `"welfare"` or `"ownership[core]"`.
+        minimize: The moment to lower, in its place.
+        subject_to: For each limited moment, `at_most`, `at_least` or both: a number or `"today"`.
+        groups: Outputs that show who wins and who loses; by default `same_state_welfare_by_*`.
+        preset: Today's policy, and the other parameters' values.
+        start: A policy to try at once, beside today's.
+        starts: How many peaks of the first survey to climb, which also sizes it; 3 by default.
+        trials: The most solves to spend. The search ends by itself, as a rule long before.
+        seed: Of the search's random choices; 0 by default.
+        tolerance: The search's finest step, as a share of each range; 0.001 by default.
+
+    The other arguments are those of `sweep`. The result's attribute `outcome` is `optimum`,
+    `infeasible` or `no_optimum`.
+    """
+    spec = {"free": free, "maximize": maximize} | _given(
+        model=model,
+        minimize=minimize,
+        subject_to=subject_to,
+        groups=groups if groups is None else _names(groups),
+        preset=preset,
+        policy=policy,
+        fixed=fixed,
+        start=start,
+        starts=starts,
+        trials=trials,
+        seed=seed,
+        tolerance=tolerance,
+        timeout=timeout,
+    )
+    return _result(
+        Request(store, spec, **_how(workers, cluster, retry_failed, accept_model_change))
+    )
+
+
 def run(
     spec: Spec,
     store: Location | None = None,
@@ -142,7 +204,7 @@ def run(
     retry_failed: bool = False,
     accept_model_change: bool = False,
 ) -> xr.Dataset:
-    """Sweep or calibrate as a spec says: a TOML file, a built-in study, or a dict of the same keys.
+    """Do what a spec says: a TOML file, a built-in study, or a dict of the same keys.
 
     The store defaults to the spec's name with `.zarr`; a dict's results stay in memory. The other
     arguments are those of `sweep`.
@@ -191,7 +253,7 @@ def _result(request: Request) -> xr.Dataset:
         raise
     dataset = open_dataset(work.store)
     news = [f"{each['count']:,} failed with {each['message']}" for each in summary.failures]
-    if work.kind == "calibration":
+    if work.kind != "sweep":
         news = [dataset.attrs["outcome_message"]]
     news += [f"Warning: {line}" for line in dataset.attrs.get("warnings", "").splitlines()]
     for line in news:

@@ -11,7 +11,7 @@ from citysweep.model.protocol import Model, Values
 from citysweep.model.settings import policy_changes
 from citysweep.reports.tables.sheet import Cell, Row, Sheet
 from citysweep.specs.presets import resolve_preset
-from citysweep.studies import allow_imports_from, kind_of
+from citysweep.studies import COMMANDS, allow_imports_from, kind_of
 from citysweep.wording import spelt, with_units
 
 _MOST_LABELS_LISTED = 6
@@ -24,9 +24,8 @@ def built_in_sheets() -> list[Sheet]:
 
 def study_sheet() -> Sheet:
     specs = {name: data.read_toml(f"studies/{name}.toml") for name in data.studies()}
-    commands = {"sweep": "sweep", "calibration": "calibrate"}
     rows = [
-        (name, commands[kind_of(spec)], spec["model"], spec.get("description", ""))
+        (name, COMMANDS[kind_of(spec)], spec["model"], spec.get("description", ""))
         for name, spec in specs.items()
     ]
     rows.sort(key=lambda row: list(BUILT_IN).index(row[2]))

@@ -1,4 +1,4 @@
-"""A request to sweep, calibrate or resume: checked in full, and then carried out."""
+"""A request to sweep, calibrate, optimize or resume: checked in full, and then carried out."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
@@ -52,7 +52,7 @@ def request_for(spec: Spec, store: Location | None, **options: Any) -> Request:
 
 
 class _Kind(NamedTuple):
-    """Sweeps and calibrations are planned and run through functions of the same form."""
+    """Every kind of job is planned and run through functions of the same form."""
 
     plan: Callable[..., Any]
     plan_resume: Callable[..., Any]
@@ -75,6 +75,14 @@ def _functions_of(kind: str, spec: Mapping[str, Any]) -> _Kind:
         sweeping = (sweep_run.check_store, sweep_run.run_sweep, empty_cube)
         return _Kind(plan.plan_sweep, stored_plan.plan_resume, *sweeping)
     from citysweep.calibration.calibration_run import check_store, run_calibration
+
+    if kind == "policy search":
+        from citysweep.analysis.best_policy import plan as policy
+        from citysweep.analysis.best_policy.search_run import run_search
+
+        return _Kind(
+            policy.plan_search, policy.plan_resume, check_store, run_search, lambda _: None
+        )
     from citysweep.calibration.plan import plan_calibration, plan_resume
 
     return _Kind(plan_calibration, plan_resume, check_store, run_calibration, empty_fit)

@@ -9,12 +9,17 @@ from citysweep import data
 from citysweep.files import checked_file, write_text
 from citysweep.model.errors import InputError, unknown_name
 
+COMMANDS = {"sweep": "sweep", "calibration": "calibrate", "policy search": "optimize"}
+
+_POLICY_KEYS = ("maximize", "minimize", "subject_to", "maximise", "minimise")
 _CALIBRATION_KEYS = ("free", "targets", "trials")
 _DESIGN_KEYS = ("axes", "sample", "points")
 _FILE_KEYS = ("targets", "covariance", "points")
 
 
 def kind_of(spec: Mapping[str, Any]) -> str:
+    if any(key in spec for key in _POLICY_KEYS):
+        return "policy search"
     has_design = any(key in spec for key in _DESIGN_KEYS)
     is_calibration = not has_design and any(key in spec for key in _CALIBRATION_KEYS)
     return "calibration" if is_calibration else "sweep"

@@ -80,6 +80,11 @@ class PolicySearch(Calibration):
         today = None if problem.today is None else jsonable(problem.named(problem.today))
         return identity | {"groups": list(self.groups), "starts": self.starts, "today": today}
 
+    def stored_spec(self) -> dict[str, Any]:
+        today = self.problem.today
+        is_on_offer = today is not None and self.problem.is_on_offer(today)
+        return super().stored_spec() | {"today_is_on_offer": is_on_offer}
+
     def policy_at(self, values: Any) -> dict[str, Value]:
         """The free parameters, and the policy parameters that the spec holds away from today."""
         held = jsonable(_held(self.model, self.preset, self.parameters))

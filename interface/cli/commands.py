@@ -9,7 +9,7 @@ import citysweep
 app = App(
     name="citysweep",
     help="Calibrate equilibrium models of housing policy and sweep them across a Dask cluster.",
-    help_epilogue="Exit codes: 0 done, 1 failed points or no fit, 2 bad input, 130 interrupted.",
+    help_epilogue="Exit codes: 0 done, 1 failed points or no answer, 2 bad input, 130 interrupted.",
     help_format="plaintext",
     version=lambda: citysweep.__version__,
     default_parameter=Parameter(negative=(), show_default=False),
@@ -30,6 +30,7 @@ Workers = Annotated[
 ]
 Scheduler = Annotated[str | None, Parameter(help="The address of a running Dask scheduler.")]
 Detach = Annotated[bool, Parameter(help="Run in the background, with a log beside the store.")]
+Trials = Annotated[int | None, Parameter(help="The most solves, in place of the spec's.")]
 Json = Annotated[bool, Parameter(help="Print JSON.")]
 Variables = Annotated[
     list[str] | None,
@@ -47,7 +48,7 @@ def solve(
     /,
     *,
     preset: Annotated[str | None, Parameter(help="A name, or a calibration's store.")] = None,
-    policy: Annotated[str | None, Parameter(help="One of the model's named policies.")] = None,
+    policy: Annotated[str | None, Parameter(help="A name, or a policy search's store.")] = None,
     settings: Annotated[
         list[str] | None, Parameter(name="--set", help="NAME=VALUE; repeatable.", json_list=False)
     ] = None,
@@ -86,9 +87,7 @@ def calibrate(
     workers: Workers = None,
     scheduler: Scheduler = None,
     detach: Detach = False,
-    trials: Annotated[
-        int | None, Parameter(help="The most solves, in place of the spec's.")
-    ] = None,
+    trials: Trials = None,
 ) -> int:
     """Fit parameters to targets. Run it again to resume."""
     from citysweep.cli.runs import start
@@ -96,6 +95,25 @@ def calibrate(
 
     request = request_for(spec, store, workers=workers, cluster=scheduler)
     return start("calibration", request, detach, trials)
+
+
+@app.command(sort_key=3.5)
+def optimize(
+    spec: Spec,
+    /,
+    *,
+    store: NewStore = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+    detach: Detach = False,
+    trials: Trials = None,
+) -> int:
+    """Find the best policy within limits. Run it again to resume."""
+    from citysweep.cli.runs import start
+    from citysweep.jobs import request_for
+
+    request = request_for(spec, store, workers=workers, cluster=scheduler)
+    return start("policy search", request, detach, trials)
 
 
 @app.command(sort_key=4)

@@ -1,4 +1,4 @@
-"""`citysweep sweep`, `calibrate` and `resume`."""
+"""`citysweep sweep`, `calibrate`, `optimize` and `resume`."""
 
 import shlex
 import sys
@@ -13,16 +13,17 @@ from citysweep.jobs import Request, Work
 from citysweep.model.errors import InputError
 from citysweep.model.messages import tell_user
 from citysweep.store.dataset import open_dataset
-from citysweep.studies import kind_of
-
-_COMMANDS = {"sweep": "sweep", "calibration": "calibrate"}
+from citysweep.studies import COMMANDS, kind_of
 
 
 def start(kind: str, request: Request, in_background: bool, trials: int | None = None) -> int:
     spec = request.spec or {}
-    if (found := kind_of(spec)) != kind:
+    found = kind_of(spec)
+    if kind == "policy search" and found == "calibration" and "targets" not in spec:
+        raise InputError(f'{request.source}: give maximize or minimize, as in maximize = "welfare"')
+    if found != kind:
         raise InputError(
-            f"{request.source} is a {found}; run it with `citysweep {_COMMANDS[found]}`"
+            f"{request.source} is a {found}; run it with `citysweep {COMMANDS[found]}`"
         )
     return carry_out(
         request if trials is None else replace(request, spec={**spec, "trials": trials}),
@@ -53,8 +54,8 @@ def complete(work: Work) -> int:
             raise
         results = open_dataset(work.store)
         show_finished(store, results)
-    if work.kind == "calibration":
-        return DONE if results.attrs["outcome"] == "fit" else FAILED
+    if work.kind != "sweep":
+        return DONE if results.attrs["outcome"] in ("fit", "optimum") else FAILED
     if summary.failed:
         tell_user(f"{summary.failed:,} failed; `citysweep resume --retry-failed` tries them again.")
     return FAILED if summary.failed else DONE

@@ -57,7 +57,7 @@ def _text(summary: Summary) -> str:
         about = "about" if summary.kind == "sweep" else "at most"
         pace = f"{summary.rate:,.0f}" if summary.rate >= 100 else f"{summary.rate:.2g}"
         lines.append(f"{pace} {unit} a second; {about} {duration(summary.seconds_left)} left")
-    if summary.kind == "calibration" and summary.state == "finished":
+    if summary.kind != "sweep" and summary.state == "finished":
         lines.append(existing(summary.store).attrs["outcome_message"])
     if summary.holder:
         lines.append(f"Run by {summary.holder}")

@@ -16,6 +16,7 @@ from citysweep.files import File, checked_file, replacing, write_text
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.moments import Moment
 from citysweep.model.status import STATUS_NAMES
+from citysweep.reports.presentation.entries import is_policy_search
 from citysweep.reports.presentation.labels import labels_of
 from citysweep.reports.presentation.quantities import axes_of, outputs_of, own_dims, spread_over
 from citysweep.reports.tables.formats import csv_text
@@ -56,10 +57,12 @@ def export(
 
 
 def to_optuna(source: Location | xr.Dataset) -> "optuna.Study":
-    """A calibration's finished trials as an optuna study in memory, for optuna's own plots."""
+    """A search's finished trials as an optuna study in memory, for optuna's own plots."""
+    from citysweep.analysis.best_policy.conversions import policy_study
     from citysweep.calibration import conversions
 
-    return conversions.to_optuna(dataset_of(source))
+    found = dataset_of(source)
+    return policy_study(found) if is_policy_search(found) else conversions.to_optuna(found)
 
 
 def _narrowed(cube: xr.Dataset, variables: Iterable[str] | None) -> xr.Dataset:

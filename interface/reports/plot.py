@@ -10,11 +10,17 @@ from matplotlib.figure import Figure
 
 from citysweep.files import File, checked_file, replacing
 from citysweep.model.errors import InputError, unknown_name
+from citysweep.reports.figures.best_policy import groups_page, search_page
 from citysweep.reports.figures.canvas import DOTS_PER_INCH
 from citysweep.reports.figures.fit import progress_page, sensitivity_page
 from citysweep.reports.figures.page import compose
 from citysweep.reports.presentation.defaults import default_picture
-from citysweep.reports.presentation.entries import is_calibration, presentation_of, selection
+from citysweep.reports.presentation.entries import (
+    is_calibration,
+    is_policy_search,
+    presentation_of,
+    selection,
+)
 from citysweep.reports.presentation.pictures import frames_of
 from citysweep.reports.presentation.schema import Picture, Presentation
 from citysweep.specs.schema import blaming
@@ -41,7 +47,7 @@ def plot(
         source: A store, or what `sweep`, `calibrate` or `open` returned.
         file: Also save it there, as `.png`, `.pdf`, `.svg`, `.jpg` or `.eps`.
         figure: Which of a study's figures, by default the first. A calibration has `progress`
-            and `sensitivity`.
+            and `sensitivity`, and a policy search `search` and `groups`.
         variable: An output such as `welfare` or `rent[core]`, in place of the study's figures.
         select: A label, or a list of them, for any dimensions; likewise.
     """
@@ -80,6 +86,11 @@ def own_drawings(cube: xr.Dataset) -> Drawings:
         drawings["progress"] = partial(progress_page, cube, title)
         if cube["sensitivity"].notnull().any():
             drawings["sensitivity"] = partial(sensitivity_page, cube, title)
+    elif is_policy_search(cube):
+        title = presentation.title or f"The best policy in {cube.attrs.get('model')}"
+        drawings["search"] = partial(search_page, cube, title)
+        if cube.sizes["group"]:
+            drawings["groups"] = partial(groups_page, cube, title)
     for name, picture in zip(presentation.figure_names(), presentation.figure, strict=True):
         drawings[name] = partial(_drawn, cube, picture, presentation, f"figure {name}")
     return drawings

@@ -10,9 +10,15 @@ import xarray as xr
 
 from citysweep.files import File, checked_file, write_text
 from citysweep.reports.presentation.defaults import brief_moments, default_table
-from citysweep.reports.presentation.entries import is_calibration, presentation_of, selection
+from citysweep.reports.presentation.entries import (
+    is_calibration,
+    is_policy_search,
+    presentation_of,
+    selection,
+)
 from citysweep.reports.presentation.quantities import axes_of, narrowed, outputs_of, positions
 from citysweep.reports.presentation.schema import Selection
+from citysweep.reports.tables.best_policy import policy_sheets
 from citysweep.reports.tables.declared import declared_sheets, lay_out
 from citysweep.reports.tables.formats import BY_SUFFIX, to_markdown
 from citysweep.reports.tables.sheet import Sheet
@@ -38,7 +44,7 @@ def report(
     variables: Iterable[str] | None = None,
     select: Mapping[str, Any] | None = None,
 ) -> str:
-    """The tables that a study declares, a calibration's fit, or else the cube, as Markdown.
+    """The tables that a study declares, a search's result, or else the cube, as Markdown.
 
     Args:
         source: A store, or what `sweep`, `calibrate` or `open` returned.
@@ -84,6 +90,8 @@ def sheets_of(
     sheets = [] if names or select else declared_sheets(cube, presentation)
     if is_calibration(cube) and not (names or select):
         return [*fit_sheets(cube), *sheets]
+    if is_policy_search(cube) and not (names or select):
+        return [*policy_sheets(cube), *sheets]
     chosen = selection(select)
     missing = missing_points(narrowed(cube, chosen))
     sheets = sheets or [
