@@ -7,15 +7,11 @@ from citysweep.model.city.markets import Commitments
 from citysweep.model.city.moments import welfare
 from citysweep.model.city.parameters import Parameters, check
 from citysweep.model.city.policies import POLICIES
-from citysweep.model.numerics.compiling import compiled_once
+from citysweep.model.city.warm_up import prepare
 from citysweep.model.parameters import Value
 from citysweep.model.protocol import Context, Solution, Solved, Values, declare
 
 PRESETS = data.presets("city")
-
-
-def _warm_up() -> None:
-    moments.measure(solve_equilibrium(Parameters(**PRESETS["new-york-printed"])), Context())
 
 
 def _has_commitments(values: Values) -> bool:
@@ -45,7 +41,7 @@ def _starts(values: Values, context: Context) -> list[Solved]:
     welfare=welfare.compare,
     needs_baseline=_has_commitments,
     check=check,
-    prepare=compiled_once("city", _warm_up),
+    prepare=prepare,
 )
 def city(*, context: Context, **values: Value) -> Solution:
     """A two-zone New York with rent regulation, in its steady state."""

@@ -17,7 +17,7 @@ from citysweep.model.city.economy import (
 )
 from citysweep.model.city.expectations import locate_heirs, productivity_chance
 from citysweep.model.numerics.compiling import lean_kernel, lean_step
-from citysweep.model.numerics.grids import WealthGrid, deposit, locate
+from citysweep.model.numerics.grids import WealthGrid, deposit, locate, occupied
 from citysweep.model.protocol import Array
 
 
@@ -122,7 +122,7 @@ def _step_forward(
     _be_born(cohorts, heirs, next_states[0], scratch)
     for age in range(ages):
         for z in range(levels):
-            qualify = options.chance_to_qualify(tastes, cohorts, terms, age, z)
+            qualify = options.qualifying(tastes, cohorts, terms, age, z)
             options.spread_over_plans(terms, qualify, states[age, z], odds[age, z], chosen[age, z])
             sort_savers(grid, chosen[age, z], saving[age, z], savers[z], scratch)
         grow_older(cohorts, age, savers, heirs, next_states, estates, scratch)
@@ -149,15 +149,12 @@ def sort_savers(
     for route in range(ROUTES):
         for home in range(HOMES):
             mass = chosen[route, home]
-            occupied = 0
-            for i in range(mass.size):
-                occupied += mass[i] > 0
-            if occupied:
-                locate(grid, saving[route, home], position)
-                histogram = savers[NOT_RC if route == MARKET else ZONE_OF_HOME[home]]
-                for i in range(mass.size):
-                    if mass[i] > 0:
-                        deposit(histogram, position[i], mass[i])
+            count = occupied(mass)
+            locate(grid, saving[route, home, :count], position)
+            histogram = savers[NOT_RC if route == MARKET else ZONE_OF_HOME[home]]
+            for i in range(count):
+                if mass[i] > 0:
+                    deposit(histogram, position[i], mass[i])
 
 
 @lean_step

@@ -116,7 +116,9 @@ class Choices(NamedTuple):
 
     @classmethod
     def blank(cls, economy: Economy) -> "Choices":
-        return cls(*(economy.plans() for _ in cls._fields))
+        # One block is large enough for the system to back it with large pages, which is quicker.
+        size = economy.grid.points.size
+        return cls(*np.zeros((len(cls._fields), *economy.shape, ROUTES, HOMES, size)))
 
     def of_type(self, patience: int) -> "Choices":
         return Choices(*(array[patience] for array in self))

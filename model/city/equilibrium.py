@@ -1,7 +1,7 @@
 """The steady state: search for the prices at which every market clears."""
 
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from citysweep.model.city.markets import (
 )
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.city.period import Population
+from citysweep.model.city.shortcuts import Draft, Memory
 from citysweep.model.city.totals import Totals
 from citysweep.model.errors import NotConverged
 from citysweep.model.numerics.extrapolation import line_weights
@@ -28,6 +29,11 @@ from citysweep.model.protocol import Array, Solved
 
 TOLERANCE = 1e-5
 _SHORTEST_STRIDE = 1 / 64
+_STEPS_KEPT = 2
+# While the largest error is above this, the first few passes are drafts.
+_DRAFTS_ABOVE, _MOST_DRAFTS = 2e-3, 6
+# Within this, in logs, the last pass is a better guess at a plan than the age above is.
+_NEARBY = 0.5
 
 
 class Start(NamedTuple):
@@ -35,6 +41,7 @@ class Start(NamedTuple):
 
     unknowns: Array
     slopes: Array
+    error: float = 0.0  # how large the errors there are expected to be
 
     def packed(self) -> Array:
         return np.concatenate([self.unknowns, self.slopes.ravel()])
@@ -75,12 +82,17 @@ class Search:
         self.values, self.states = self.economy.states(), self.economy.states()
         self.choices, self.chosen = Choices.blank(self.economy), self.economy.plans()
         self.passes = earlier_passes
+        self._memory, self._last = Memory.blank(self.economy), np.full(UNKNOWNS, np.nan)
 
-    def errors(self, unknowns: Array) -> Array:
+    def errors(self, unknowns: Array, draft: Draft | None = None) -> Array:
         markets, prices = self.markets, self.markets.prices(unknowns)
         house_price = markets.steady_price(prices.rent)
         terms = markets.terms(prices, house_price)
-        self.population.backward(terms, prices.bequests, self.values, self.values, self.choices)
+        if not np.abs(unknowns - self._last).max() < _NEARBY:
+            self._memory.forget()
+        self._last = unknowns.copy()
+        period = (terms, prices.bequests, self.values, self.values, self.choices)
+        self.population.backward(*period, memory=self._memory, draft=draft)
         self.totals, bequests = self.population.forward(
             terms, self.choices, prices.bequests, self.states, self.states, self.chosen
         )
@@ -107,14 +119,27 @@ class Search:
             unknowns[active] = inverse @ place
             return unknowns
 
+        sizes: list[float] = []
+
+        def errors_at(place: Array) -> Array:
+            unknowns, draft = unknowns_at(place), None
+            size = sizes[-1] if sizes else start.error
+            if size > _DRAFTS_ABOVE and len(sizes) < _MOST_DRAFTS:
+                draft = Draft.for_errors_of(size, self.economy, self.states if sizes else None)
+            errors = self.errors(unknowns, draft)[active]
+            sizes.append(np.abs(errors * error_weights(unknowns)[active]).max())
+            # A draft is never the answer.
+            return self.errors(unknowns)[active] if draft and sizes[-1] <= tolerance else errors
+
         with np.errstate(all="ignore"):
             root = find_root(
-                lambda place: self.errors(unknowns_at(place))[active],
+                errors_at,
                 axes @ start.unknowns[active],
                 start.slopes[among_active],
                 tolerance=tolerance,
                 most_steps=most_steps,
                 largest_step=1.0,
+                steps_kept=_STEPS_KEPT,
                 weights=lambda place: error_weights(unknowns_at(place))[active],
             )
         unknowns, slopes = unknowns_at(root.unknowns), guess.rough_slopes(markets.p)
@@ -162,7 +187,7 @@ def solve_equilibrium(
 
 
 def cold_start(markets: Markets) -> Start:
-    return Start(guess.cold_unknowns(markets), guess.rough_slopes(markets.p))
+    return Start(guess.cold_unknowns(markets), guess.rough_slopes(markets.p), error=1.0)
 
 
 def _shifted(markets: Markets, source: Parameters, start: Start) -> Start:
@@ -177,7 +202,7 @@ def _warm_start(markets: Markets, neighbours: Sequence[Solved]) -> Start:
     while alike < len(starts) and np.isfinite(starts[alike].unknowns[markets.active]).all():
         alike += 1
     if alike > 1:
-        weights = line_weights(asdict(markets.p), [n.parameters for n in neighbours[:alike]])
+        weights = line_weights(vars(markets.p), [n.parameters for n in neighbours[:alike]])
         if weights.size > 1:
             unknowns = weights @ np.array([start.unknowns for start in starts[: weights.size]])
             return Start(unknowns, starts[0].slopes)
@@ -185,7 +210,7 @@ def _warm_start(markets: Markets, neighbours: Sequence[Solved]) -> Start:
 
 
 def _by_continuation(target: Search, tolerance: float) -> Equilibrium:
-    goal = asdict(target.markets.p)
+    goal = vars(target.markets.p)
     printed = data.presets("city")["new-york-printed"]
     origin = {name: value for name, value in printed.items() if isinstance(value, float)}
 

@@ -74,9 +74,9 @@ def rough_slopes(p: Parameters) -> Array:
     slopes[WAGE, PERIPHERY_RENT] = 0.1
     slopes[PENSION, WAGE] = -1.1
     columns = [WAGE, PENSION, CORE_RENT, PERIPHERY_RENT]
-    slopes[RENT, columns] = [[1.4, -0.2, -4.0, -0.5], [1.4, 0.1, 0.65, -1.9]]
-    slopes[ODDS, columns] = [[-2.2, -0.3, 3.4, 0.1], [-2.2, -0.5, -0.75, 0.2]]
-    slopes[ODDS, ODDS] = 0.8 * np.eye(2)
+    slopes[RENT, columns] = [[1.3, -0.1, -3.5, -0.5], [1.45, 0.1, 0.5, -1.8]]
+    slopes[ODDS, columns] = [[-2.8, -0.5, 4.0, 0.5], [-1.5, -0.8, -0.55, 0.0]]
+    slopes[ODDS, ODDS] = 0.95 * np.eye(2)
     slopes[BEQUESTS, WAGE], slopes[BEQUESTS, PENSION] = 0.45, -0.25
     passed_on = np.array(
         [
@@ -90,7 +90,8 @@ def rough_slopes(p: Parameters) -> Array:
     slopes[[WAGE, PENSION, PERIPHERY_RENT], BEQUESTS] = 0.02 * np.array(
         [1, 0.6, 0.4, 0.2, 2.3, 1.4, 0.8, 0.3]
     )
-    slopes[ODDS, BEQUESTS.start + 4] = 0.3
+    slopes[CORE_RENT, BEQUESTS.start : BEQUESTS.start + 5] = [0.06, 0.15, 0.08, 0.05, -0.05]
+    slopes[ODDS, BEQUESTS.start + 4 : BEQUESTS.start + 6] = [[0.3, 0.15], [0.1, 0.1]]
     slopes[DIVIDEND, WAGE] = p.goods_returns / (1 - p.goods_returns)
     slopes[TAX_LEVEL, TAX_LEVEL] = 0.65
     slopes[RC_SHARE, [ODDS.start + PERIPHERY, RC_SHARE]] = 0.8

@@ -33,7 +33,7 @@ def hold_to_down_payment(
     """Mend a plan's saving, hours, consumption and housing where the home is too large to own."""
     saving, hours, consumption, housing = plan
     power = 1 - tastes.risk_aversion
-    for i in range(wealth.size):
+    for i in range(saving.size):
         size = max(space_per_wealth * wealth[i], _SMALLEST_HOME)
         if housing[i] <= size:
             continue

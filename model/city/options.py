@@ -22,6 +22,12 @@ _LUXURY_SHARPNESS = 5.0
 
 @lean_kernel
 def chance_to_qualify(tastes: Tastes, cohorts: Cohorts, terms: Terms, age: int, z: int) -> float:
+    """`qualifying`, for Python to call."""
+    return qualifying(tastes, cohorts, terms, age, z)
+
+
+@lean_step
+def qualifying(tastes: Tastes, cohorts: Cohorts, terms: Terms, age: int, z: int) -> float:
     """The chance of passing the income test, on the least income that the household can have."""
     if age < cohorts.working_ages:
         least = terms.wage * cohorts.efficiency[age, z] * tastes.min_hours
@@ -76,7 +82,7 @@ def answer_offer(
     value, accepted, luxury_odds = values[zone], odds[zone], odds[LUXURY]
     for i in range(precision.size):
         against = (inclusive[i] - value[i]) * precision[i]
-        accepted[i] = 1 / (1 + exp(against)) if against < 70 else 0.0
+        accepted[i] = 1 / (1 + exp(against)) if against < 30 else 0.0
         value[i] = accepted[i] * (value[i] - mean[i])
     if zone == CORE:
         for i in range(precision.size):

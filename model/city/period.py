@@ -11,6 +11,7 @@ from citysweep.model.city.budget import SUBSISTENCE
 from citysweep.model.city.distribution import step_forward
 from citysweep.model.city.economy import BEQUEST_CUTS, Choices, Economy, Terms
 from citysweep.model.city.household import step_back
+from citysweep.model.city.shortcuts import Draft, Memory
 from citysweep.model.city.spending import spending_tables
 from citysweep.model.city.totals import Totals, type_totals
 from citysweep.model.errors import NoEquilibrium, NotConverged
@@ -38,6 +39,8 @@ class Population:
         values: Array,
         choices: Choices,
         ages: range | None = None,
+        memory: Memory | None = None,
+        draft: Draft | None = None,
     ) -> None:
         """Fill `values` and `choices`, at all ages or at a run of them.
 
@@ -45,11 +48,8 @@ class Population:
         """
         economy, tables = self.economy, spending_tables(self.economy.tastes, terms)
         ages = range(economy.shape[1]) if ages is None else ages
-        self._for_each_type(
-            lambda patience: step_back(
-                economy, patience, terms, tables, next_bequests, next_values, values, choices, ages
-            )
-        )
+        period = (terms, tables, next_bequests, next_values, values, choices, ages, memory, draft)
+        self._for_each_type(lambda patience: step_back(economy, patience, *period))
 
     def forward(
         self,
@@ -86,7 +86,8 @@ class Population:
 
     def check(self, choices: Choices, states: Array, chosen: Array) -> None:
         """Refuse a period in which some cannot afford to live, or outgrow the grid."""
-        if self.economy.weighted(chosen * (choices.consumption <= SUBSISTENCE)).sum() > _NOBODY:
+        by_type = zip(chosen, choices.consumption <= SUBSISTENCE, strict=True)
+        if self.economy.type_shares @ [mass.sum(where=poor) for mass, poor in by_type] > _NOBODY:
             raise NoEquilibrium("the poorest households cannot afford the smallest home")
         if self.economy.weighted(states[..., -1]).sum() > _TOO_MANY_AT_THE_TOP:
             raise NotConverged("households save beyond the top of the grid; raise wealth_max")

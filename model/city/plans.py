@@ -1,4 +1,4 @@
-"""One plan of one household, over the whole wealth grid: saving first, then hours and spending.
+"""One plan of one household, over the wealth grid: saving first, then hours and spending.
 
 Each loop runs over wealth and holds only arithmetic or only table look-ups, so it vectorises.
 """
@@ -11,18 +11,17 @@ from citysweep.model.city.spending import (
     SPENDING_AT_FIXED_HOURS,
     SPENDING_AT_FREE_HOURS,
     Home,
-    log_bundle,
+    log_bundles,
     look_up,
     size_for,
 )
 from citysweep.model.numerics.compiling import lean_step
 from citysweep.model.numerics.fastmath import clip, exp, log
+from citysweep.model.numerics.grids import fill, whole_vectors
 from citysweep.model.protocol import Array
 
 SCRATCH_ROWS = 9
 _MOST_STEPS = 60
-# Each step cuts the error some fiftyfold, so what remains is far below the markets' tolerance.
-_LAST_STEP = 3e-5
 
 
 @lean_step
@@ -34,16 +33,18 @@ def endogenous_wealth(
     log_marginal_value: Array,
     wealth: Array,
     hours: Array,
+    last_step: float,
     scratch: Array,
 ) -> None:
     """The wealth at which each saving level meets the Euler equation.
 
     The tax ties hours to wealth, so the two are found together by Newton's steps, from the guesses
-    in `wealth` and `hours`.
+    in `wealth` and `hours`, until none is longer than `last_step`.
     """
     leisure_power = tastes.leisure_weight * (1 - tastes.risk_aversion)
     shift = log(1 - tastes.leisure_weight) + (1 - tastes.risk_aversion) * budget.log_amenity
-    argument, at_least, at_most = scratch[0], scratch[1], scratch[2]
+    count = saving.size
+    argument, at_least, at_most = scratch[0], scratch[1, :count], scratch[2, :count]
     fixed = tables[SPENDING_AT_FIXED_HOURS]
     for bound, spending in ((budget.least_hours, at_least), (budget.most_hours, at_most)):
         offset = shift + leisure_power * log(budget.free_time - bound)
@@ -51,14 +52,14 @@ def endogenous_wealth(
             argument[j] = log_marginal_value[j] - offset
         look_up(fixed, argument, spending)
         if budget.least_hours == budget.most_hours:
-            _wealth_at_fixed_hours(budget, saving, spending, wealth)
+            _wealth_at_fixed_hours(budget, saving, spending, wealth, last_step)
             return
     offset = shift + leisure_power * log(tastes.leisure_weight / (1 - tastes.leisure_weight))
     # How spending and leisure respond to the net wage, at a given marginal value.
     spending_response = -leisure_power / tastes.risk_aversion
     leisure_response = 1 - spending_response
     net_wage, decline, resources, gain = scratch[3], scratch[4], scratch[5], scratch[6]
-    free_spending, leisure_value = scratch[7], scratch[8]
+    free_spending, leisure_value = scratch[7, :count], scratch[8, :count]
     for _ in range(_MOST_STEPS):
         for j in range(saving.size):
             resources[j], taxable, kept = resources_of(budget, wealth[j], hours[j])
@@ -87,7 +88,7 @@ def endogenous_wealth(
             spent = if_most if wanted >= budget.most_hours else spent
             more_hours = clip(wanted, budget.least_hours, budget.most_hours) - hours[j]
             short = spent + budget.bond_price * saving[j] - resources[j] - net_wage[j] * more_hours
-            unsettled += abs(more_hours) + 0.1 * abs(short) / (1 + saving[j]) > _LAST_STEP
+            unsettled += abs(more_hours) + 0.1 * abs(short) / (1 + saving[j]) > last_step
             hours[j] += more_hours
             wealth[j] += short / gain[j]
         if unsettled == 0:
@@ -95,25 +96,33 @@ def endogenous_wealth(
 
 
 @lean_step
-def _wealth_at_fixed_hours(budget: Budget, saving: Array, spending: Array, wealth: Array) -> None:
+def _wealth_at_fixed_hours(
+    budget: Budget, saving: Array, spending: Array, wealth: Array, last_step: float
+) -> None:
     for _ in range(_MOST_STEPS):
         unsettled = 0
         for j in range(saving.size):
             resources, _, kept = resources_of(budget, wealth[j], budget.least_hours)
             short = spending[j] + budget.bond_price * saving[j] - resources
             wealth[j] += short / (1 - budget.interest * (1 - (kept if wealth[j] > 0 else 0.0)))
-            unsettled += abs(short) > _LAST_STEP * (1 + saving[j])
+            unsettled += abs(short) > last_step * (1 + saving[j])
         if unsettled == 0:
             return
 
 
 @lean_step
-def limit_saving(budget: Budget, home: Home, wealth: Array, saving: Array, slack: Array) -> None:
-    """Keep saving affordable. `slack` is what the most hours leave over the barest living."""
+def limit_saving(
+    budget: Budget, home: Home, wealth: Array, saving: Array, slack: Array, spending: Array
+) -> None:
+    """Keep saving affordable. At the most hours, `slack` is what is left over the barest living,
+    and `spending` what is left over saving."""
     barest = max(home.least_consumption, SUBSISTENCE) + home.rent * home.least_size
     for i in range(wealth.size):
-        slack[i] = resources_of(budget, wealth[i], budget.most_hours)[0] - barest
-        saving[i] = clip(slack[i] / budget.bond_price, 0.0, saving[i])
+        spending[i] = resources_of(budget, wealth[i], budget.most_hours)[0]
+    for i in range(wealth.size):
+        slack[i] = spending[i] - barest
+        saving[i] = max(min(slack[i] / budget.bond_price, saving[i]), 0.0)
+        spending[i] -= budget.bond_price * saving[i]
 
 
 @lean_step
@@ -124,34 +133,42 @@ def best_hours(
     wealth: Array,
     saving: Array,
     hours: Array,
+    spending: Array,
+    last_step: float,
     scratch: Array,
 ) -> None:
-    """Hours at given wealth and saving, by Newton's steps from the guess in `hours`."""
+    """Hours at given wealth and saving, by Newton's steps from the guess in `hours`, and the
+    `spending` that they pay for. Where hours are fixed, `limit_saving` has found that."""
     if budget.least_hours == budget.most_hours:
-        for i in range(wealth.size):
-            hours[i] = budget.least_hours
+        fill(hours, budget.least_hours)
         return
     log_income, full_leisure, decline, share = scratch[0], scratch[1], scratch[2], scratch[3]
+    pay, count = scratch[4], wealth.size
     for _ in range(_MOST_STEPS):
-        for i in range(wealth.size):
+        for i in range(count):
             resources, taxable, kept = resources_of(budget, wealth[i], hours[i])
             wage, decline[i] = net_wage_of(budget, taxable, kept)
-            spending = resources - budget.bond_price * saving[i]
-            log_income[i] = max(spending + wage * (budget.free_time - hours[i]), TINY)
-            full_leisure[i] = log_income[i] / wage
-        for i in range(wealth.size):
-            log_income[i] = log(log_income[i])
-        look_up(tables[LEISURE_SHARE], log_income, share)
-        unsettled = 0
-        for i in range(wealth.size):
+            pay[i] = budget.wage * (kept - budget.payroll_tax)
+            spending[i] = resources - budget.bond_price * saving[i]
+            full_leisure[i] = wage
+        for i in range(count):
+            income = max(spending[i] + full_leisure[i] * (budget.free_time - hours[i]), TINY)
+            log_income[i], full_leisure[i] = log(income), income / full_leisure[i]
+        look_up(tables[LEISURE_SHARE], log_income, share[:count])
+        moved = log_income
+        for i in range(count):
             leisure = share[i] * full_leisure[i]
             step = budget.free_time - leisure - hours[i]
             step /= 1 + leisure * (1 - tastes.leisure_weight) * decline[i]
             settled = clip(hours[i] + step, budget.least_hours, budget.most_hours)
-            unsettled += abs(settled - hours[i]) > _LAST_STEP
-            hours[i] = settled
-        if unsettled == 0:
+            moved[i], hours[i] = settled - hours[i], settled
+            spending[i] += pay[i] * moved[i]
+        # The rich work the least hours, and so settle first.
+        while count > 0 and abs(moved[count - 1]) <= last_step:
+            count -= 1
+        if count == 0:
             return
+        count = whole_vectors(count, wealth.size)
 
 
 @lean_step
@@ -159,22 +176,20 @@ def spend(
     tastes: Tastes,
     budget: Budget,
     home: Home,
-    wealth: Array,
-    saving: Array,
     hours: Array,
     consumption: Array,
     housing: Array,
     utility: Array,
 ) -> None:
-    """Spend what the budget leaves, and value it: equations (1) to (4)."""
-    floor = max(home.least_consumption, SUBSISTENCE)
-    for i in range(wealth.size):
-        spending = resources_of(budget, wealth[i], hours[i])[0] - budget.bond_price * saving[i]
-        housing[i] = size_for(home, spending)
-        consumption[i] = max(spending - home.rent * housing[i], floor)
-    for i in range(wealth.size):
-        utility[i] = (1 - tastes.leisure_weight) * log_bundle(tastes, consumption[i], housing[i])
-    power = 1 - tastes.risk_aversion
-    for i in range(wealth.size):
+    """Split the spending that `consumption` holds, and value it: equations (1) to (4)."""
+    floor, count = max(home.least_consumption, SUBSISTENCE), hours.size
+    for i in range(count):
+        housing[i] = size_for(home, consumption[i])
+        consumption[i] = max(consumption[i] - home.rent * housing[i], floor)
+    log_bundles(tastes, consumption, housing, utility[:count])
+    for i in range(count):
         leisure = tastes.leisure_weight * log(budget.free_time - hours[i])
-        utility[i] = exp(power * (budget.log_amenity + utility[i] + leisure)) / power
+        utility[i] = budget.log_amenity + (1 - tastes.leisure_weight) * utility[i] + leisure
+    power = 1 - tastes.risk_aversion
+    for i in range(count):
+        utility[i] = exp(power * utility[i]) / power

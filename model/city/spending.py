@@ -66,14 +66,22 @@ def size_for(home: Home, spending: float) -> float:
     return clip(min(free, affordable), max(home.least_size, _SMALLEST), home.most_size)
 
 
-@inlined
-def log_bundle(tastes: Tastes, consumption: float, size: float) -> float:
-    """ln G, the CES bundle of goods and housing."""
+@lean_step
+def log_bundles(tastes: Tastes, consumption: Array, size: Array, bundles: Array) -> None:
+    """ln G, the CES bundle of goods and housing. Short loops keep the processor busier."""
     weight, curvature = tastes.housing_weight, tastes.housing_curvature
-    log_ratio = log(size / consumption)
+    for i in range(bundles.size):
+        bundles[i] = log(size[i] / consumption[i])
     if abs(curvature) < 1e-7:
-        return log(consumption) + weight * log_ratio
-    return log(consumption) + log(1 - weight + weight * exp(curvature * log_ratio)) / curvature
+        for i in range(bundles.size):
+            bundles[i] *= weight
+    else:
+        for i in range(bundles.size):
+            bundles[i] = 1 - weight + weight * exp(curvature * bundles[i])
+        for i in range(bundles.size):
+            bundles[i] = log(bundles[i]) / curvature
+    for i in range(bundles.size):
+        bundles[i] += log(consumption[i])
 
 
 @lean_step
@@ -115,14 +123,16 @@ def _sample(tastes: Tastes, home: Home, sampled: Array) -> None:
     curvature = tastes.housing_curvature
     log_goods_weight, log_odds = log(1 - tastes.housing_weight), log(leisure_odds)
     step = (_LOG_MOST_Q - _LOG_LEAST_Q) / (_NODES - 1)
+    consumption, size, bundles = sampled[0], sampled[1], sampled[2]  # until they are overwritten
     for k in range(_NODES):
-        log_q = _LOG_LEAST_Q + step * np.int32(k)
-        q = exp(log_q)
-        consumption = max(q, home.least_consumption)
-        size = clip(home.size_ratio * q, home.least_size, home.most_size)
-        bundle = log_bundle(tastes, consumption, size)
+        q = exp(_LOG_LEAST_Q + step * np.int32(k))
+        consumption[k] = max(q, home.least_consumption)
+        size[k] = clip(home.size_ratio * q, home.least_size, home.most_size)
+    log_bundles(tastes, consumption, size, bundles)
+    for k in range(_NODES):
+        log_q, bundle = _LOG_LEAST_Q + step * np.int32(k), sampled[2, k]
         log_d = (1 - curvature) * log_q + curvature * bundle - log_goods_weight
-        spending = consumption + home.rent * size
+        spending = sampled[0, k] + home.rent * sampled[1, k]
         leisure_value = exp(log_odds + log_d)
         sampled[0, k] = goods_power * bundle - log_d
         sampled[1, k] = goods_power * bundle - (1 - leisure_power) * log_d

@@ -18,7 +18,7 @@ from citysweep.model.city.economy import (
 )
 from citysweep.model.numerics.compiling import lean_kernel
 from citysweep.model.numerics.fastmath import clip
-from citysweep.model.numerics.grids import WealthGrid
+from citysweep.model.numerics.grids import WealthGrid, occupied
 from citysweep.model.protocol import Array
 
 
@@ -89,11 +89,9 @@ def _add_up(
     ages, levels = cohorts.efficiency.shape
     wealth, edges, interest = grid.points, grid.edges, 1 / terms.bond_price - 1
     for age, z, route, home in np.ndindex((ages, levels, ROUTES, HOMES)):
-        mass, size, worked = (
-            chosen[age, z, route, home],
-            choices.housing[age, z, route, home],
-            choices.hours[age, z, route, home],
-        )
+        plan = (age, z, route, home)
+        mass = chosen[plan][: occupied(chosen[plan])]
+        size, worked = choices.housing[plan], choices.hours[plan]
         sums, efficiency = by_wealth[ZONE_OF_HOME[home]], cohorts.efficiency[age, z]
         retired = 1.0 if age >= cohorts.working_ages else 0.0
         claim = retired * cohorts.pension_share[z]
@@ -113,7 +111,7 @@ def _add_up(
                 sums[_RC_RETIREES, i] += mass[i] * retired
             continue
         down_payment = terms.down_payment[ZONE_OF_HOME[home]]
-        saving = choices.saving[age, z, route, home]
+        saving = choices.saving[plan]
         for i in range(mass.size):
             # The threshold is blurred across the cell, so that ownership moves continuously.
             payment = down_payment * size[i]

@@ -12,7 +12,7 @@ import platform
 import stat
 import sys
 import tempfile
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -23,6 +23,7 @@ from filelock import FileLock, Timeout
 from llvmlite import binding
 
 from citysweep.model.numerics.deferred import deferred_options
+from citysweep.model.numerics.side_by_side import run_side_by_side
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
@@ -81,8 +82,14 @@ def _cached(function: Function, **options: bool) -> Function:
         numba.config.CACHE_DIR = users_folder
 
 
-def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[], None]:
-    """A model's `prepare`: runs `warm_up`, which calls every kernel, unless the cache is full."""
+def compiled_once(
+    model_name: str, warm_up: Callable[[], object], shares: Sequence[Callable[[], object]] = ()
+) -> Callable[[], None]:
+    """A model's `prepare`: runs `warm_up`, which calls every kernel, unless the cache is full.
+
+    `shares` are functions of a module that call some kernels each, the slowest to compile first.
+    They run before `warm_up`, on as many cores as there are.
+    """
 
     @functools.cache
     def prepare() -> None:
@@ -94,6 +101,7 @@ def compiled_once(model_name: str, warm_up: Callable[[], object]) -> Callable[[]
         with _turn_to_compile(folder):
             if not done.exists():
                 print(f"Compiling {model_name}, once for this install...", file=sys.stderr)
+                run_side_by_side(shares)
                 warm_up()
                 done.touch()
 
@@ -130,7 +138,8 @@ def _hash_of_kernels(paths: Iterable[Path]) -> str:
         source = path.read_bytes()
         if any(mark in source for mark in _COMPILED_MARKS):
             digest.update(source)
-    digest.update(Path(__file__).read_bytes())
+    for name in ("compiling.py", "deferred.py"):
+        digest.update(Path(__file__).with_name(name).read_bytes())
     return digest.hexdigest()[:16]
 
 

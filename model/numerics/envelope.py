@@ -14,7 +14,7 @@ def upper_envelope(wealth: Array, edges: Array) -> None:
     """
     end = 1
     while end < wealth.size:
-        if wealth[end] >= wealth[end - 1]:
+        if not wealth[end] < wealth[end - 1]:  # a NaN must be passed too
             end += 1
             continue
         start = end - 1

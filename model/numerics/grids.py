@@ -35,6 +35,27 @@ def fill(array: Array, value: float) -> None:
 
 
 @lean_step
+def copy(source: Array, target: Array) -> None:
+    for i in range(source.size):
+        target[i] = source[i]
+
+
+@lean_step
+def whole_vectors(count: int, most: int) -> int:
+    """Round a loop's length up, since its odd end would run one number at a time."""
+    return min((count + 7) // 8 * 8, most)
+
+
+@lean_step
+def occupied(mass: Array) -> int:
+    """How many of the first points it takes to cover all the mass."""
+    count = mass.size
+    while count > 0 and mass[count - 1] == 0:
+        count -= 1
+    return whole_vectors(count, mass.size)
+
+
+@lean_step
 def locate(grid: WealthGrid, wealth: Array, position: Array) -> None:
     """The index of the point below each wealth, plus the share of the way to the next point."""
     points = grid.points

@@ -12,6 +12,7 @@ Residual = Callable[[Array], Array]
 
 _GROWTH_ALLOWED = 2.0
 _STEPS_WITHOUT_PROGRESS = 8
+_LEAST_DOUBT, _DOUBT_PER_LENGTH = 1e-3, 1.0
 
 
 @dataclass(frozen=True)
@@ -39,13 +40,15 @@ def find_root(
     largest_step: float = 0.5,
     difference_step: float = 1e-3,
     weights: Callable[[Array], Array] = np.ones_like,
+    steps_kept: int = 0,
 ) -> Root:
     """Broyden's method inside a trust region. The last evaluation is always at the root.
 
     Unknowns should have like scales, such as logs. `jacobian` may be rough, or a function called
     once the guess has been evaluated; with none, and whenever progress stops, it is taken by
     differences. A residual that is not finite shortens the step. `weights`, a function of the
-    unknowns, turns errors into the units of `tolerance`. Raises `NotConverged`.
+    unknowns, turns errors into the units of `tolerance`. Each update of the slopes spares what
+    the last `steps_kept` steps taught. Raises `NotConverged`.
     """
 
     def error(at: Array, errors: Array) -> float:
@@ -60,6 +63,7 @@ def find_root(
     else:
         slopes = np.array(jacobian() if callable(jacobian) else jacobian, dtype=float)
     radius, best, idle = largest_step, _length(errors), 0
+    earlier: list[Array] = []
     for _ in range(most_steps):
         if error(here, errors) <= tolerance:
             break
@@ -71,7 +75,8 @@ def find_root(
         trial = residual(here + step)
         size_after = _length(trial) if np.isfinite(trial).all() else np.inf
         if size_after < np.inf:
-            slopes += np.outer(trial - errors - slopes @ step, step) / (step @ step)
+            slopes += np.outer(trial - errors - slopes @ step, _new_direction(step, earlier))
+            earlier = [step, *earlier][:steps_kept]
         if size_after < _GROWTH_ALLOWED * best or error(here + step, trial) <= tolerance:
             here, errors = here + step, trial
             radius = min(largest_step, 2 * radius)
@@ -83,6 +88,23 @@ def find_root(
     if remaining > tolerance:
         raise NotConverged(f"the root finder gave up with a residual of {remaining:.1e}")
     return Root(here, remaining, slopes, here - np.linalg.lstsq(slopes, errors, rcond=1e-12)[0])
+
+
+def _new_direction(step: Array, earlier: list[Array]) -> Array:
+    """A row that is 1 along `step`, and nearly 0 along the `earlier` steps.
+
+    Broyden's own row is the step itself, so steps that point nearly the same way undo each other's
+    updates. What a long step taught is less exact, and is spared the less.
+    """
+    if not earlier:
+        return step / float(step @ step)
+    steps = np.array([step, *earlier])
+    lengths = np.linalg.norm(steps, axis=1)
+    units = steps / lengths[:, None]
+    doubt = np.append(0.0, _LEAST_DOUBT + _DOUBT_PER_LENGTH * lengths[1:] ** 2)
+    mix = np.linalg.solve(units @ units.T + np.diag(doubt), np.eye(len(steps))[0])
+    row: Array = mix @ units / lengths[0]
+    return row
 
 
 def _newton_step(slopes: Array, errors: Array, radius: float) -> Array:

@@ -6,8 +6,7 @@ import numpy as np
 
 from citysweep.model.city import options
 from citysweep.model.city.distribution import grow_older, sort_savers
-from citysweep.model.city.economy import STATUSES, Cohorts, Tastes, Terms
-from citysweep.model.city.equilibrium import Equilibrium
+from citysweep.model.city.economy import STATUSES, Choices, Cohorts, Economy, Tastes, Terms
 from citysweep.model.city.expectations import locate_heirs
 from citysweep.model.numerics.compiling import lean_kernel
 from citysweep.model.numerics.grids import WealthGrid
@@ -18,28 +17,27 @@ from citysweep.model.protocol import Array
 class Flows:
     """The two halves of the forward step. Both are linear in mass, which must not be negative."""
 
-    found: Equilibrium
+    economy: Economy
+    terms: Terms
+    choices: Choices
+    bequests: Array
 
     def choose(self, by_state: Array) -> Array:
         """From mass by state to mass by plan, through the lottery and the households' choices."""
-        found, by_plan = self.found, np.empty_like(self.found.chosen)
-        for patience, cohorts in enumerate(found.economy.types):
-            odds, source, target = (
-                found.choices.odds[patience],
-                by_state[patience],
-                by_plan[patience],
-            )
-            _choose(found.economy.tastes, cohorts, found.terms, odds, source, target)
+        economy, by_plan = self.economy, np.empty_like(self.choices.odds)
+        for patience, cohorts in enumerate(economy.types):
+            odds, source = self.choices.odds[patience], by_state[patience]
+            _choose(economy.tastes, cohorts, self.terms, odds, source, by_plan[patience])
         return by_plan
 
     def age(self, by_plan: Array) -> Array:
         """From mass by plan to its survivors' mass by state, a period later. Nobody is born."""
-        economy, bequests = self.found.economy, self.found.prices.bequests
+        economy, bequests = self.economy, self.bequests
         by_state, size = economy.states(), economy.grid.points.size
         savers = np.empty((economy.shape[-1], STATUSES, size))
         work = np.zeros((bequests.shape[1] + 2, size))
         for patience, cohorts in enumerate(economy.types):
-            saving, source = self.found.choices.saving[patience], by_plan[patience]
+            saving, source = self.choices.saving[patience], by_plan[patience]
             target = by_state[patience]
             _age(cohorts, economy.grid, saving, bequests[patience], source, target, savers, work)
         return by_state
@@ -56,7 +54,7 @@ def _choose(
     ages, levels = cohorts.efficiency.shape
     for age in range(ages):
         for z in range(levels):
-            qualify = options.chance_to_qualify(tastes, cohorts, terms, age, z)
+            qualify = options.qualifying(tastes, cohorts, terms, age, z)
             options.spread_over_plans(terms, qualify, states[age, z], odds[age, z], chosen[age, z])
 
 

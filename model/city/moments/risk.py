@@ -10,7 +10,7 @@ from citysweep.model.city.moments.census import ZONE, Census, ratio
 from citysweep.model.city.moments.changes import change_of
 from citysweep.model.city.moments.groups import group
 from citysweep.model.city.moments.survey import YEARS_PER_PERIOD, Survey
-from citysweep.model.city.spending import log_bundle
+from citysweep.model.city.spending import log_bundles
 from citysweep.model.numerics.compiling import lean_kernel
 from citysweep.model.numerics.fastmath import log
 from citysweep.model.protocol import Array, Output
@@ -26,14 +26,14 @@ _GROWTH = "Standard deviation of growth in the marginal utility of"
 def volatility(survey: Survey) -> dict[str, Any]:
     """Both would be zero if markets were complete."""
     ages = survey.found.economy.shape[1]
-    goods, housing = _log_marginal_utilities(survey.census)
+    goods, housing = log_marginal_utilities(survey.census)
     return {
         "goods_utility_volatility": change_of(survey, goods, ages).volatility,
         "housing_utility_volatility": change_of(survey, housing, ages).volatility,
     }
 
 
-def _log_marginal_utilities(census: Census) -> tuple[Array, Array]:
+def log_marginal_utilities(census: Census) -> tuple[Array, Array]:
     """Of goods and of housing by plan, each up to a constant."""
     tastes, choices = census.economy.tastes, census.choices
     luxury = np.where(census.efficiency > 0, tastes.luxury_workers, tastes.luxury_retirees)
@@ -41,7 +41,9 @@ def _log_marginal_utilities(census: Census) -> tuple[Array, Array]:
     amenity = amenity * np.where(np.arange(HOMES)[:, None] == LUXURY, luxury, 1.0)
     leisure = 1 - census.commuting_time - choices.hours
     goods, housing = np.empty_like(leisure), np.empty_like(leisure)
-    arrays = (choices.consumption, choices.housing, leisure, goods, housing)
+    # The floors touch only plans that nobody has.
+    bought = np.maximum(choices.consumption, SUBSISTENCE), np.maximum(choices.housing, _TINY)
+    arrays = (*bought, leisure, goods, housing)
     _differentiate(tastes, *(array.reshape(-1) for array in arrays))
     shift = (1 - tastes.risk_aversion) * np.log(amenity)
     goods += shift
@@ -53,16 +55,15 @@ def _log_marginal_utilities(census: Census) -> tuple[Array, Array]:
 def _differentiate(
     tastes: Tastes, consumption: Array, size: Array, leisure: Array, goods: Array, housing: Array
 ) -> None:
-    """ln ∂U/∂c and ln ∂U/∂h, less the amenity. The floors touch only plans that nobody has."""
+    """ln ∂U/∂c and ln ∂U/∂h, less the amenity."""
     power, curvature = 1 - tastes.risk_aversion, tastes.housing_curvature
-    for i in range(goods.size):
-        goods[i] = log_bundle(tastes, max(consumption[i], SUBSISTENCE), max(size[i], _TINY))
+    log_bundles(tastes, consumption, size, goods)
     for i in range(goods.size):
         goods[i] *= power * (1 - tastes.leisure_weight) - curvature
         goods[i] += power * tastes.leisure_weight * log(max(leisure[i], _TINY))
     for i in range(goods.size):
-        housing[i] = goods[i] + (curvature - 1) * log(max(size[i], _TINY))
-        goods[i] += (curvature - 1) * log(max(consumption[i], SUBSISTENCE))
+        housing[i] = goods[i] + (curvature - 1) * log(size[i])
+        goods[i] += (curvature - 1) * log(consumption[i])
 
 
 @group(

@@ -1,7 +1,6 @@
 """Who gains from a policy, where every group keeps the members that it has in the baseline."""
 
 import functools
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -42,7 +41,7 @@ def by_group(survey: Survey) -> dict[str, Any]:
             Parameters(**survey.baseline.parameters), None if state is None else state.tobytes()
         )
         now = _sums(before, survey.found.values)
-    parameters = asdict(survey.found.markets.p)
+    parameters = vars(survey.found.markets.p)
 
     def gain(value: Any, baseline: Any) -> Any:
         return consumption_equivalent(ratio(value, baseline), 1.0, parameters)
@@ -55,7 +54,7 @@ def by_group(survey: Survey) -> dict[str, Any]:
 @functools.lru_cache(maxsize=1)
 def _baseline(p: Parameters, state: bytes | None) -> tuple[Survey, dict[str, Array]]:
     """A store keeps a baseline's prices and not its households, so one more pass finds those."""
-    starts = [] if state is None else [Solved(asdict(p), state=np.frombuffer(state))]
+    starts = [] if state is None else [Solved(vars(p), state=np.frombuffer(state))]
     survey = Survey(solve_equilibrium(p, neighbours=starts))
     return survey, _sums(survey, survey.found.values)
 

@@ -33,7 +33,8 @@ class Survey:
 
     @cached_property
     def flows(self) -> Flows:
-        return Flows(self.found)
+        found = self.found
+        return Flows(found.economy, found.terms, found.choices, found.prices.bequests)
 
     @cached_property
     def states(self) -> Array:
@@ -46,7 +47,7 @@ class Survey:
 
     @cached_property
     def worker_share(self) -> float:
-        return float(self.census.workers.sum())
+        return float(self.states[:, : self.found.economy.types[0].working_ages].sum())
 
     def before(self, name: str, own: Any) -> Any:
         """The baseline's output of this name, whose value at this point is `own`."""

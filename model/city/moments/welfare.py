@@ -1,6 +1,5 @@
 """Welfare against the baseline, in consumption equivalents: equation (13)."""
 
-from dataclasses import asdict
 from typing import Any
 
 from citysweep.model.city.moments.census import ratio
@@ -43,7 +42,7 @@ def by_group(survey: Survey) -> dict[str, Any]:
     counts = survey.sums_by_group(survey.census.mass)
     # Values are negative, and flows take no negative mass.
     sums = survey.sums_by_group(-survey.flows.choose(-survey.found.values * survey.states))
-    parameters = asdict(survey.found.markets.p)
+    parameters = vars(survey.found.markets.p)
     outputs = {f"population_by_{dim}": counts[dim] for dim in ("age", "productivity")}
     for dim in GROUPINGS:
         value = outputs[f"mean_value_by_{dim}"] = ratio(sums[dim], counts[dim])

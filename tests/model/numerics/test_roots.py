@@ -34,3 +34,19 @@ def test_weights_tighten_the_tolerance():
 def test_no_root_is_an_error():
     with pytest.raises(NotConverged):
         find_root(lambda x: x**2 + 1, np.ones(1), tolerance=1e-6)
+
+
+def test_keeping_every_step_solves_linear_equations_in_about_a_step_for_each_unknown():
+    random, counts = np.random.default_rng(0), []
+    slopes, root = np.eye(4) + 0.35 * random.normal(size=(4, 4)), 1e-3 * random.normal(size=4)
+    for kept in (0, 4):
+        calls = []
+
+        def residual(at, calls=calls):
+            calls.append(at)
+            return slopes @ (at - root)
+
+        found = find_root(residual, np.zeros(4), np.eye(4), tolerance=1e-7, steps_kept=kept)
+        np.testing.assert_allclose(found.unknowns, root, atol=1e-6)
+        counts.append(len(calls))
+    assert counts[1] <= 7 < counts[0]

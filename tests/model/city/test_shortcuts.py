@@ -1,0 +1,57 @@
+"""What only saves time must change nothing."""
+
+import numpy as np
+import pytest
+
+from citysweep.model.city import PRESETS, equilibrium
+from citysweep.model.city.economy import MARKET, Choices
+from citysweep.model.city.equilibrium import Search, solve_equilibrium
+from citysweep.model.city.parameters import Parameters
+from citysweep.model.city.period import Population
+
+ECONOMIES = {
+    "default": {},
+    "small-units": {"rc_rent_cap": 0.2, "requalify": True},
+    "large-units": {"rc_rent_cap": 1.0, "rc_income_cap": 0.8, "rc_rent_ratio": 0.3},
+    "noisy": {"taste_scale": 0.05, "risk_aversion": 2.0, "beta_patient": 1.15},
+}
+
+
+@pytest.fixture(scope="module", params=ECONOMIES)
+def found(request):
+    return solve_equilibrium(Parameters(**PRESETS["new-york"] | ECONOMIES[request.param]))
+
+
+def test_the_answer_is_that_of_solving_every_plan_at_every_wealth(found):
+    """A step over one age has no memory, and no age above from which to learn what to skip."""
+    economy = found.economy
+    values, choices = economy.states(), Choices.blank(economy)
+    for age in reversed(range(20)):
+        period = (found.terms, found.prices.bequests, values, values, choices)
+        Population(economy).backward(*period, range(age, age + 1))
+    assert choices.housing[:, :, 0, MARKET + 2].min() > 0
+    assert (found.choices.housing[:, :, 0, MARKET + 2] == 0).any()
+    np.testing.assert_allclose(found.values, values, rtol=2e-5)
+    np.testing.assert_allclose(found.choices.odds, choices.odds, atol=2e-3)
+    assert choices.odds[found.choices.odds == 0].max() < 1e-9
+
+
+def test_retirees_with_nearly_the_same_pension_do_nearly_the_same(found):
+    p = Parameters(**vars(found.markets.p) | {"pension_share_4": 1.13 + 1e-9})
+    apart = Search(equilibrium.Markets(p), threads=1)
+    errors = apart.errors(found.unknowns)
+    assert np.abs(errors[found.markets.active]).max() < 2e-5
+    np.testing.assert_allclose(apart.values, found.values, rtol=2e-5)
+
+
+def test_a_draft_is_never_the_answer(monkeypatch):
+    drafts, errors = [], Search.errors
+
+    def noted(search, unknowns, draft=None):
+        drafts.append(draft is not None)
+        return errors(search, unknowns, draft)
+
+    monkeypatch.setattr(Search, "errors", noted)
+    solve_equilibrium(Parameters(**PRESETS["new-york"]), tolerance=0.3)
+    assert drafts[:-1] == [True] * (len(drafts) - 1)
+    assert not drafts[-1]
