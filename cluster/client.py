@@ -8,14 +8,15 @@ from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import dask.config
-from dask.system import CPU_COUNT
 from distributed import Client
 from distributed.versions import VersionMismatchWarning
 
 from citysweep.cluster.interrupts import interruptible
-from citysweep.cluster.local import local_cluster
+from citysweep.cluster.link import was_cut_off
+from citysweep.cluster.local import affordable_workers, local_cluster
 from citysweep.model.errors import InputError
 from citysweep.model.messages import without_credentials
+from citysweep.model.platforms import IS_WINDOWS
 from citysweep.model.protocol import Model
 
 MOST_LOCAL_WORKERS = 1024
@@ -39,22 +40,28 @@ def connected(
             cluster = Client.current()
     with interruptible(), _dask_silenced(), ExitStack() as started:
         if cluster is None:
+            count = affordable_workers(workers)
             if model is not None and model.prepare is not None:
                 model.prepare()
-            cluster = started.enter_context(local_cluster(int(workers or CPU_COUNT)))
+            cluster = started.enter_context(local_cluster(count))
         if getattr(cluster, "asynchronous", False):
             raise InputError(
                 "the Dask client is asynchronous; pass its scheduler's address instead"
             )
         if not isinstance(cluster, Client):
             cluster = started.enter_context(_client_of(cluster))
-        elif cluster.status != "running":
+        elif cluster.status != "running" and not was_cut_off(cluster):
             raise InputError(f"the Dask client is {cluster.status}; connect a new one")
         yield cluster
 
 
 def check_choice(workers: object, cluster: object) -> None:
     """Refuse a wrong `workers` or `cluster` without starting or reaching anything."""
+    if IS_WINDOWS:
+        raise InputError(
+            "sweeps and calibrations do not run on Windows itself; use WSL (`wsl --install`). "
+            "A store can be opened, plotted and exported here"
+        )
     if workers is not None and cluster is not None:
         raise InputError("give either a number of local workers or a cluster, not both")
     is_whole = isinstance(workers, numbers.Integral) and not isinstance(workers, bool)

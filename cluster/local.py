@@ -4,14 +4,18 @@ Dask's own workers start through `multiprocessing`, which runs the user's script
 they can outlive a client that is killed. These are plain child processes.
 """
 
+import os
 import threading
 import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
 from typing import Any
 
 import dask.config
+from dask.system import CPU_COUNT
+from dask.utils import format_bytes
 from distributed import LocalCluster
 from distributed.system import MEMORY_LIMIT
 
@@ -19,17 +23,38 @@ from citysweep.cluster.errors import ClusterError
 from citysweep.cluster.processes import Child
 from citysweep.cluster.worker import local_program
 from citysweep.cluster.worker.local_program import LOOPBACK
+from citysweep.cluster.worker.seats import seat_files
+from citysweep.model.messages import tell_user
 
 _DASHBOARD = f"{LOOPBACK}:8787"  # or any free port, if that one is taken
 _SETTINGS = {
     # Profiling a thread that only waits for its solver would take time from the solver.
     "distributed.worker.profile.enabled": False,
     "distributed.scheduler.work-stealing-interval": "100ms",
+    # Memory goes to the solver, which is watched. A worker that paused would never go on.
+    "distributed.worker.memory.pause": False,
 }
+# For a worker with its solver: what they are given if we choose their number, and the least.
+_FAIR_SHARE, _LEAST_SHARE = 512 * 2**20, 256 * 2**20
 
 
 class FixedCluster(LocalCluster):
     """A scheduler in this process, for workers that `local_cluster` keeps at a fixed number."""
+
+
+def affordable_workers(asked: int | None) -> int:
+    """As many as were asked for, or else one for each core, if there is memory for them."""
+    memory = f"this process may use {format_bytes(MEMORY_LIMIT)} of memory"
+    if MEMORY_LIMIT < _LEAST_SHARE:
+        raise ClusterError(
+            f"{memory}, and a worker needs {format_bytes(_LEAST_SHARE)}; "
+            "raise `ulimit -m`, or the limit of the job or container"
+        )
+    wanted = int(asked or CPU_COUNT)
+    count = min(wanted, max(1, MEMORY_LIMIT // (_LEAST_SHARE if asked else _FAIR_SHARE)))
+    if count < wanted:
+        tell_user(f"Starting {count} of {wanted} local workers, because {memory}.")
+    return count
 
 
 @contextmanager
@@ -43,6 +68,8 @@ def local_cluster(count: int) -> Iterator[FixedCluster]:
             cluster: Any = FixedCluster(  # type: ignore[no-untyped-call]
                 n_workers=0, host=LOOPBACK, dashboard_address=_DASHBOARD, silence_logs=None
             )
+        for file in seat_files(cluster.scheduler_address):
+            started.callback(_remove, file)
         started.callback(_close, cluster)
         started.callback(workers.end)
         workers.keep_serving(cluster.scheduler_address)
@@ -53,16 +80,34 @@ def local_cluster(count: int) -> Iterator[FixedCluster]:
         yield cluster
 
 
+def _remove(file: Path) -> None:
+    with suppress(OSError):
+        file.unlink()
+
+
 def _close(cluster: FixedCluster) -> None:
     with suppress(TimeoutError):
         cluster.close(timeout=5)
+
+
+def _as_json(setting: Any) -> Any:
+    """Dask's configuration may hold any object. One that JSON cannot is left to its default."""
+    if isinstance(setting, dict):
+        plain = {str(name): (value, _as_json(value)) for name, value in setting.items()}
+        return {name: new for name, (old, new) in plain.items() if new is not None or old is None}
+    if isinstance(setting, list | tuple | set):
+        return [_as_json(value) for value in setting]
+    if isinstance(setting, os.PathLike):
+        return os.fsdecode(setting)
+    return setting if isinstance(setting, str | int | float) else None
 
 
 class _Workers:
     def __init__(self, count: int) -> None:
         self.one_has_failed = False
         self._memory_limit = MEMORY_LIMIT // count
-        self._settings = {"DASK_INTERNAL_INHERIT_CONFIG": dask.config.serialize(dask.config.config)}
+        settings = dask.config.serialize(_as_json(dask.config.config))
+        self._settings = {"DASK_INTERNAL_INHERIT_CONFIG": settings}
         self._ending = threading.Event()
         self._changing = threading.Lock()
         self._children = [self._start() for _ in range(count)]

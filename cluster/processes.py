@@ -1,6 +1,5 @@
 """Start a Python process that cannot outlive this one."""
 
-import fcntl
 import os
 import signal
 import subprocess
@@ -8,6 +7,10 @@ import sys
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+
+import psutil
+
+from citysweep.model.platforms import IS_LINUX
 
 _ONE_THREAD = dict.fromkeys(
     (
@@ -21,6 +24,8 @@ _ONE_THREAD = dict.fromkeys(
     "1",
 )
 _STANDARD_ERROR = 2
+# In the background, so that it is no child for a model to wait for.
+_WATCHDOG = "exec 3<&0; (read line <&3; kill -s KILL 0) &"
 
 
 class Child:
@@ -72,21 +77,35 @@ class Child:
             self.process.wait(grace_seconds)
         if not self._was_ended:  # a second time, the id might be somebody else's
             self._was_ended = True
+            strays = self._strays()
             with suppress(ProcessLookupError, PermissionError):
                 os.killpg(self.process.pid, signal.SIGKILL)
+            for stray in strays:
+                with suppress(psutil.Error):
+                    stray.kill()
         self.ask_to_end()
         return self.process.wait()
+
+    def _strays(self) -> set[psutil.Process]:
+        """What the child started may have left its group, as under `mpirun` or `timeout`."""
+        found = set()
+        for pid in psutil.pids():
+            with suppress(OSError, psutil.Error):
+                if pid and os.getsid(pid) == self.process.pid:
+                    found.add(psutil.Process(pid))
+        for member in list(found):
+            with suppress(psutil.Error):
+                found.update(member.children(recursive=True))
+        return found
 
 
 def end_with_parent(lifeline: int, tidy_up: Callable[[], None] | None = None) -> None:
     """In a `Child`: end, with whatever we started, when the lifeline closes."""
     os.set_inheritable(lifeline, False)
-    if tidy_up is None and sys.platform == "linux":
-        # The kernel sends this itself, so it works while compiled code holds the GIL.
-        fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+    # No thread of ours can act while compiled code holds the GIL.
+    if tidy_up is None and not _kernel_will_kill(lifeline):
         with suppress(OSError):
-            fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
-        fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+            subprocess.run(["/bin/sh", "-c", _WATCHDOG], stdin=lifeline, check=False)
 
     def watch() -> None:
         os.read(lifeline, 1)
@@ -97,3 +116,15 @@ def end_with_parent(lifeline: int, tidy_up: Callable[[], None] | None = None) ->
             os.killpg(os.getpid(), signal.SIGKILL)
 
     threading.Thread(target=watch, daemon=True).start()
+
+
+def _kernel_will_kill(lifeline: int) -> bool:
+    if sys.platform == "linux" and IS_LINUX:
+        import fcntl
+
+        with suppress(OSError):
+            fcntl.fcntl(lifeline, fcntl.F_SETOWN, -os.getpid())
+            fcntl.fcntl(lifeline, fcntl.F_SETSIG, signal.SIGKILL)
+            fcntl.fcntl(lifeline, fcntl.F_SETFL, os.O_ASYNC)
+            return True
+    return False

@@ -9,10 +9,11 @@ import queue
 import time
 import uuid
 import warnings
-from collections.abc import Callable, Coroutine
+from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import cloudpickle
 import dask.config
@@ -22,20 +23,25 @@ from distributed import Client, Future, KilledWorker
 from citysweep.cluster.batches import Batch, Results, joined
 from citysweep.cluster.errors import ClusterError
 from citysweep.cluster.interrupts import Interrupts
+from citysweep.cluster.link import Link
 from citysweep.cluster.local import FixedCluster
 from citysweep.cluster.shipment import packed
+from citysweep.cluster.worker.supervisor import LACKS_MODEL
 from citysweep.cluster.worker_checks import problems_of_workers, refusal, vetted_task
 from citysweep.model.errors import InputError
 from citysweep.model.messages import tell_user, without_credentials
 from citysweep.model.protocol import Model
 
-Answer = TypeVar("Answer")
-
 _POLL_SECONDS = 0.1
-_LARGEST_MODEL_IN_TASK = 100_000
+_LARGEST_MODEL_IN_EVERY_TASK = 4_000
+_LARGEST_MODEL_IN_ANY_TASK = 100_000
+_SUPPLY_SECONDS = 1.0
 _FEWEST_BATCHES_A_THREAD = 3
 _MOST_BATCHES_A_THREAD = 64
 _MOST_TASK_ERRORS = 5
+_MOST_FETCHES = 3
+_MOST_LOSSES_IN_A_ROW = 20
+_ALARMS_BEFORE_NOTICE = 3
 _TASKS_A_SECOND = 100
 _LONGEST_PIECE_SECONDS = 10.0
 
@@ -47,14 +53,12 @@ def longest_task_seconds(piece_seconds: float | None, threads: int) -> float:
     return max(piece_seconds, min(threads / _TASKS_A_SECOND, _LONGEST_PIECE_SECONDS))
 
 
-def _loop_of(client: Any) -> asyncio.AbstractEventLoop:
-    loop: asyncio.AbstractEventLoop = client.loop.asyncio_loop
-    return loop
-
-
 @dataclass(eq=False)
 class _Job:
-    """A caller's batch. `rest` is the part that is not solved, and `start` the part handed over."""
+    """A caller's batch. `rest` is the part that is not solved, and `start` the part handed over.
+
+    `alarms` counts the times that Dask gave it up, because several workers had died with it.
+    """
 
     batch: Batch
     rest: Batch
@@ -62,6 +66,8 @@ class _Job:
     start: int = 0
     pieces: list[Results] = field(default_factory=list)
     errors: int = 0
+    alarms: int = 0
+    case: str = ""
 
 
 class Runner:
@@ -88,29 +94,31 @@ class Runner:
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
         self._client: Any = client
-        self._loop = _loop_of(client)
+        self._loop: asyncio.AbstractEventLoop = self._client.loop.asyncio_loop
+        self._is_fixed = isinstance(client.cluster, FixedCluster)
         self._model, self._notify = model, notify
         self._timeout, self._piece_seconds = timeout, piece_seconds
-        self._address = without_credentials(getattr(client.scheduler, "address", ""))
         self._model_key, self._shipment = packed(model)
         self._shared_shipment: Future[bytes] | None = None
+        self._supplied: dict[str, float] = {}
         self._task = vetted_task()
         self._running: dict[_Job, Any] = {}
-        self._finished: queue.SimpleQueue[tuple[_Job, Any]] = queue.SimpleQueue()
+        self._unsent: list[_Job] = []
+        self._finished: queue.SimpleQueue[tuple[_Job, Any, Any]] = queue.SimpleQueue()
+        self._losses: Counter[_Job] = Counter()
         self._priorities = itertools.count(0, -1)
         self._interrupts = Interrupts()
-        self._background: set[concurrent.futures.Future[Any]] = set()
         self._failure: Exception | None = None
-        self._threads: int | None = None
-        self._said_waiting = False
+        self._has_told_of_deaths = False
         self._batch_seconds = math.inf
 
     def __enter__(self) -> Self:
         with ExitStack() as stack:
+            self._link = Link(self._client, self._notify)
+            stack.callback(self._link.close)
+            self._vet_workers()
             stack.enter_context(self._interrupts.deferred())
             stack.callback(self._stop)
-            self._vet_workers()
-            self._in_background(self._keep_counting_threads())
             self._exit = stack.pop_all()
         return self
 
@@ -120,7 +128,7 @@ class Runner:
     @property
     def threads(self) -> int:
         """How many points the cluster solves at once; 1 while it has no workers."""
-        return self._threads or 1
+        return self._link.threads or 1
 
     @property
     def pending(self) -> int:
@@ -131,7 +139,7 @@ class Runner:
     def has_room(self) -> bool:
         """Whether the window wants another batch."""
         depth: float = _FEWEST_BATCHES_A_THREAD
-        if not isinstance(self._client.cluster, FixedCluster):
+        if not self._is_fixed:
             # An adaptive cluster grows only if it sees more work than it can do in this time.
             horizon = parse_timedelta(dask.config.get("distributed.adaptive.target-duration"))
             depth = min(max(depth, 2 * horizon / self._batch_seconds), _MOST_BATCHES_A_THREAD)
@@ -151,7 +159,8 @@ class Runner:
             if taken := self._drain(wait):
                 return taken
             self._raise_if_stopped()
-            self._say_if_waiting()
+            self._link.tell_news()
+            self._catch_up()
             if time.monotonic() >= deadline:
                 return []
 
@@ -161,24 +170,29 @@ class Runner:
             arrived.append(self._finished.get(timeout=wait))
             while True:
                 arrived.append(self._finished.get_nowait())
-        taken = (self._settle(job, answer) for job, answer in arrived)
+        taken = (
+            self._settle(job, future, answer)
+            for job, future, answer in arrived
+            if self._running.get(job) is future
+        )
         return [results for results in taken if results is not None]
 
-    def _settle(self, job: _Job, answer: Any) -> Results | None:
+    def _settle(self, job: _Job, future: Any, answer: Any) -> Results | None:
         if isinstance(answer, BaseException):
-            self._send_again(job, answer)
+            self._send_again(job, future, answer)
             return None
         worker, problem, pickled = answer
         if problem:
             self._failure = self._failure or refusal(self._model.name, {worker: problem})
             return None
-        if pickled is None:
-            self._send(job)
+        if pickled in (None, LACKS_MODEL):
+            self._send(job, supply=worker if pickled and self._is_due_a_model(worker) else None)
             return None
         done: Results = pickle.loads(pickled)
         self._note_cost(done.seconds)
         job.pieces.append(done)
         job.errors = 0
+        self._losses.clear()
         if len(done) == len(job.rest):
             self._running.pop(job).release()
         else:
@@ -194,44 +208,95 @@ class Runner:
         seconds, before = max(seconds, 1e-3), self._batch_seconds
         self._batch_seconds = seconds if math.isinf(before) else 0.8 * before + 0.2 * seconds
 
-    def _send_again(self, job: _Job, error: BaseException) -> None:
-        # Dask gives up on a task that has seen a few workers die. No model can kill a worker.
-        if not isinstance(error, KilledWorker):
+    def _send_again(self, job: _Job, future: Any, error: BaseException) -> None:
+        reason = without_credentials(f"{type(error).__name__}: {error}")
+        if isinstance(error, KilledWorker):
+            self._suspect(job)
+        elif future.status == "error":
             job.errors += 1
-        if job.errors >= _MOST_TASK_ERRORS and self._is_connected():
-            reason = without_credentials(f"{type(error).__name__}: {error}")
-            self._failure = self._failure or ClusterError(f"the cluster cannot run tasks: {reason}")
+            if job.errors >= _MOST_TASK_ERRORS:
+                self._fail(f"the cluster cannot run tasks: {reason}")
+        else:
+            self._losses[job] += 1
+            if self._losses[job] >= _MOST_LOSSES_IN_A_ROW:
+                self._fail(
+                    f"the scheduler at {self._link.address} lost the same task "
+                    f"{self._losses[job]} times, with no result between: {reason}"
+                )
         if self._shared_shipment and self._shared_shipment.status in ("error", "cancelled"):
             self._shared_shipment = None
         self._send(job)
 
-    def _send(self, job: _Job) -> None:
-        """A job that cannot be sent any more stays pending, and `take` says why."""
-        previous = self._running.setdefault(job, None)
-        if self._interrupts.is_asked or self._failure or not self._is_connected():
-            return
+    def _suspect(self, job: _Job) -> None:
+        """From now on its workers hold an inquest, to tell a deadly point from pre-emption."""
+        job.case = job.case or f"citysweep_case-{uuid.uuid4().hex}"
+        job.alarms += 1
+        if job.alarms >= _ALARMS_BEFORE_NOTICE and not self._has_told_of_deaths:
+            self._has_told_of_deaths = True
+            self._notify(
+                "Workers keep dying with the same points unfinished. It looks like pre-emption, "
+                "so the run goes on; see the workers' logs if it does not end."
+            )
+
+    def _fail(self, message: str) -> None:
+        self._failure = self._failure or ClusterError(message)
+
+    def _catch_up(self) -> None:
+        """Send what had to wait for the link, and everything if the link has a new client."""
+        if self._client is not self._link.client:
+            self._release_all()
+            self._client, self._unsent = self._link.client, list(self._running)
+            self._running = dict.fromkeys(self._running)
+        if self._link.is_up:
+            unsent, self._unsent = self._unsent, []
+            for job in unsent:
+                self._send(job)
+
+    def _send(self, job: _Job, supply: str | None = None) -> None:
+        """A job that cannot be sent stays pending, until the link is back or `take` says why."""
+        previous, self._running[job] = self._running.get(job), None
+        if not (self._interrupts.is_asked or self._failure):
+            try:
+                self._running[job] = self._task_for(job, supply)
+            except Exception:
+                if self._is_connected():
+                    raise
+        if (future := self._running[job]) is None:
+            self._unsent.append(job)
+        else:
+            # Never cancelled, because the client shares one request among all who gather from it.
+            # Releasing the future ends it.
+            asyncio.run_coroutine_threadsafe(self._fetch(job, future), self._loop)
+        if previous is not None:
+            previous.release()
+
+    def _task_for(self, job: _Job, supply: str | None) -> Any:
+        if not self._is_connected():
+            return None
         try:
             batch = cloudpickle.dumps(job.rest)
         except Exception as error:
             raise InputError(f"a parameter's value cannot be sent to workers: {error}") from error
         stop_after = longest_task_seconds(self._piece_seconds, self.threads)
-        try:
-            arguments = (self._model_key, self._model_argument(), batch, self._timeout, stop_after)
-            future = self._submit("solve", self._task, *arguments, priority=job.priority)
-        except Exception:
-            if self._is_connected():
-                raise
-            return
-        self._running[job] = future
-        # Never cancelled, because the client shares one request among all who gather from it.
-        # Releasing the future ends it.
-        asyncio.run_coroutine_threadsafe(self._fetch(job, future), self._loop)
-        if previous is not None:
-            previous.release()
+        case = (job.case, len(job.batch) - len(job.rest)) if job.case else None
+        model = (self._model_key, self._model_argument(supply is not None))
+        call = (self._task, *model, batch, self._timeout, stop_after, self._link.address, case)
+        where = {"workers": [supply], "allow_other_workers": True} if supply else {}
+        return self._submit("solve", *call, priority=job.priority, **where)
 
-    def _model_argument(self) -> Any:
-        """A small model rides in every task. A large one goes to each worker once."""
-        if len(self._shipment) <= _LARGEST_MODEL_IN_TASK:
+    def _is_due_a_model(self, worker: str) -> bool:
+        """A new worker turns down many tasks at once, and one answer is enough."""
+        now = time.monotonic()
+        is_due = now - self._supplied.get(worker, -math.inf) > _SUPPLY_SECONDS
+        if is_due:
+            self._supplied[worker] = now
+        return is_due
+
+    def _model_argument(self, is_asked_for: bool) -> Any:
+        """Workers keep the model. In every task it would fill the socket of a slow scheduler."""
+        if len(self._shipment) > _LARGEST_MODEL_IN_EVERY_TASK and not is_asked_for:
+            return None
+        if len(self._shipment) <= _LARGEST_MODEL_IN_ANY_TASK:
             return self._shipment
         if self._shared_shipment is None:
             with warnings.catch_warnings():
@@ -239,74 +304,58 @@ class Runner:
                 self._shared_shipment = self._submit("model", bytes, self._shipment, priority=1)
         return self._shared_shipment
 
-    def _submit(self, kind: str, *call: Any, priority: int) -> Any:
-        key = f"citysweep_{kind}-{uuid.uuid4().hex}"
-        return self._client.submit(*call, key=key, priority=priority)
+    def _submit(self, kind: str, *call: Any, **options: Any) -> Any:
+        return self._client.submit(*call, key=f"citysweep_{kind}-{uuid.uuid4().hex}", **options)
 
     async def _fetch(self, job: _Job, future: Any) -> None:
-        try:
-            answer = await future
-        except (Exception, asyncio.CancelledError) as error:
-            answer = error
-        self._finished.put((job, answer))
-
-    def _in_background(
-        self, work: Coroutine[Any, Any, Answer]
-    ) -> "concurrent.futures.Future[Answer]":
-        """Run on the client's own loop, so that a silent scheduler never blocks the caller."""
-        running = asyncio.run_coroutine_threadsafe(work, self._loop)
-        self._background.add(running)
-        running.add_done_callback(self._background.discard)
-        return running
+        for _ in range(_MOST_FETCHES):
+            try:
+                answer = await future
+            except (Exception, asyncio.CancelledError) as error:
+                answer = error
+            # The result is still there if only the connection that asked for it broke.
+            if not (isinstance(answer, OSError) and future.status == "finished"):
+                break
+        self._finished.put((job, future, answer))
 
     def _vet_workers(self) -> None:
+        """If the link breaks meanwhile, each worker is still vetted by its first task."""
+
         async def vet() -> dict[str, str]:
             problems = await problems_of_workers(self._client, self._model_key, self._shipment)
-            await self._count_threads()
+            self._link.threads = sum((await self._client.nthreads()).values())
             return problems
 
-        vetting = self._in_background(vet())
-        while not concurrent.futures.wait([vetting], _POLL_SECONDS).done:
-            self._raise_if_stopped()
-        if isinstance(vetting.exception(), OSError):
-            raise self._scheduler_lost()
-        if problems := vetting.result():
-            raise refusal(self._model.name, problems)
-
-    async def _count_threads(self) -> None:
-        self._threads = sum((await self._client.nthreads()).values())
-
-    async def _keep_counting_threads(self) -> None:
-        while self._is_connected():
-            await asyncio.sleep(0.5)
-            with suppress(OSError):
-                await self._count_threads()
-
-    def _say_if_waiting(self) -> None:
-        is_waiting = self._threads == 0 and not isinstance(self._client.cluster, FixedCluster)
-        if is_waiting and not self._said_waiting:
-            self._notify(f"The scheduler at {self._address} has no workers; waiting for some.")
-        self._said_waiting = is_waiting
+        # On the client's own loop, so that a silent scheduler never blocks the caller.
+        vetting = asyncio.run_coroutine_threadsafe(vet(), self._loop)
+        try:
+            while self._is_connected() and not vetting.done():
+                concurrent.futures.wait([vetting], _POLL_SECONDS)
+                self._raise_if_stopped()
+                self._link.tell_news()
+            is_cut = not self._is_connected() or isinstance(vetting.exception(), OSError)
+            if not is_cut and (problems := vetting.result()):
+                raise refusal(self._model.name, problems)
+        finally:
+            vetting.cancel()
 
     def _is_connected(self) -> bool:
-        stream = self._client.scheduler_comm
-        return self._client.status == "running" and stream is not None and not stream.closed()
-
-    def _scheduler_lost(self) -> ClusterError:
-        return ClusterError(f"lost the connection to the scheduler at {self._address}")
+        return self._client is self._link.client and self._link.is_up
 
     def _raise_if_stopped(self) -> None:
         self._interrupts.raise_if_asked()
-        if self._failure is None and not self._is_connected():
-            self._failure = self._scheduler_lost()
+        self._failure = self._failure or self._link.failure
         if self._failure is not None:
             raise self._failure
 
-    def _stop(self) -> None:
+    def _release_all(self) -> None:
         """A worker kills its solver on hearing that nobody wants the task."""
-        for work in self._background.copy():
-            work.cancel()
         for future in (*self._running.values(), self._shared_shipment):
             if future is not None:
-                future.release()
+                with suppress(RuntimeError):  # its client's loop has been closed
+                    future.release()
+        self._shared_shipment = None
+
+    def _stop(self) -> None:
+        self._release_all()
         self._running.clear()

@@ -8,7 +8,7 @@ import mmap
 import os
 import pickle
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
 from multiprocessing.connection import Connection
@@ -19,6 +19,7 @@ from citysweep.cluster.batches import Batch, Results, joined
 from citysweep.cluster.processes import end_with_parent
 from citysweep.cluster.shipment import ShippedModules
 from citysweep.cluster.worker.point_loop import reason_for, solve_in_pieces
+from citysweep.model.platforms import IS_LINUX
 from citysweep.model.protocol import Model
 
 # The slots of the memory that a solver shares with its worker.
@@ -35,6 +36,7 @@ class Order:
 
     The answers are `("piece", rows, pickled Results)`, then one of `("done",)`, `("unfit", why)`,
     and `("stale",)` where only a fresh process can load the model. Rows are the whole batch's.
+    If it `asks_leave`, the solver also says `("next", row)` before each point, and awaits a reply.
     """
 
     model_key: str
@@ -44,14 +46,15 @@ class Order:
     pieces: list[bytes] = field(default_factory=list)
     doomed: dict[int, str] = field(default_factory=dict)
     through_row: int = 0
+    asks_leave: bool = False
 
     def done(self) -> Results:
         return joined([pickle.loads(piece) for piece in self.pieces])
 
 
 class _Solver:
-    def __init__(self, shared: memoryview) -> None:
-        self._shared = shared
+    def __init__(self, shared: memoryview, worker: Connection) -> None:
+        self._shared, self._worker = shared, worker
         self._hears_numba = False
         self._modules = ShippedModules()
         self._model: Model | None = None
@@ -100,10 +103,19 @@ class _Solver:
             stop_after=order.stop_after,
             through_row=order.through_row - start,
             doomed={row - start: reason for row, reason in order.doomed.items()},
-            on_row=functools.partial(self._shared.__setitem__, ROW),
+            on_row=self._on_row(order, start),
         ):
             self._shared[ROW] = NO_ROW
             yield "piece", len(piece), pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+
+    def _on_row(self, order: Order, start: int) -> Callable[[int], None]:
+        def ask_leave(row: int) -> None:
+            self._shared[ROW] = NO_ROW
+            self._worker.send(("next", start + row))
+            self._worker.recv()
+            self._shared[ROW] = row
+
+        return ask_leave if order.asks_leave else functools.partial(self._shared.__setitem__, ROW)
 
 
 def _flag_compiling(shared: memoryview) -> None:
@@ -124,10 +136,11 @@ def main(lifeline: int, socket: int, shared_file: int) -> None:
     end_with_parent(lifeline)
     os.set_inheritable(socket, False)
     # If the machine runs out of memory first, the kernel should pick us and spare the worker.
-    with suppress(OSError):
-        Path("/proc/self/oom_score_adj").write_text("1000")
-    solver = _Solver(memoryview(mmap.mmap(shared_file, SHARED_BYTES)).cast("q"))
+    if IS_LINUX:
+        with suppress(OSError):
+            Path("/proc/self/oom_score_adj").write_text("1000")
     with Connection(socket) as worker, suppress(EOFError, ConnectionError):
+        solver = _Solver(memoryview(mmap.mmap(shared_file, SHARED_BYTES)).cast("q"), worker)
         while True:
             for answer in solver.answers(worker.recv()):
                 worker.send(answer)

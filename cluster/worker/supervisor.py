@@ -1,8 +1,8 @@
 """What a Dask worker does with a batch: hands it to a solver process, and watches.
 
 The solver writes the row that it is on into shared memory. When it dies, overruns or swells, the
-guilty point is known, and the batch goes on in a fresh process. A model cannot take its worker
-down, so the death of a worker never counts against a point.
+guilty point is known, and the batch goes on in a fresh process. The death of the worker itself
+counts against a point only through an `Inquest`.
 """
 
 import atexit
@@ -14,7 +14,7 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from importlib import metadata
 from multiprocessing import Pipe
@@ -24,19 +24,24 @@ import psutil
 from dask.utils import format_bytes
 from distributed import get_worker
 
+from citysweep.cluster.dask_internals import cancellation, memory_limit
 from citysweep.cluster.processes import Child
 from citysweep.cluster.worker import solver_program
+from citysweep.cluster.worker.inquest import Inquest
+from citysweep.cluster.worker.seats import Cancelled, Seat
 from citysweep.cluster.worker.solver_program import COMPILING, NO_ROW, ROW, SHARED_BYTES, Order
 
 VERSION = metadata.version("citysweep")
+LACKS_MODEL = "lacks the model"
 
 _LOOK_SECONDS = 0.05
 _SOLVERS_SHARE_OF_MEMORY = 0.9
+_MODELS_KEPT = 4
 # A fault may be the fruit of earlier points, so a point gets a second try in a fresh process. It
 # gets more where the signal may well have come from outside.
 _TRIES = 2
 _TRIES_IF_SIGNALLED = 5
-_SENT_FROM_OUTSIDE = (signal.SIGKILL, signal.SIGTERM, signal.SIGINT, signal.SIGHUP)
+_SENT_FROM_OUTSIDE = ("SIGKILL", "SIGTERM", "SIGINT", "SIGHUP")  # names: Windows lacks two
 
 
 class Unfit(Exception):
@@ -44,10 +49,6 @@ class Unfit(Exception):
 
 
 class _Stale(Exception):
-    pass
-
-
-class _Cancelled(Exception):
     pass
 
 
@@ -61,6 +62,7 @@ class _Limits:
     seconds: float | None = None
     memory: float | None = None
     is_cancelled: Callable[[], bool] = bool
+    inquest: Inquest | None = None
 
 
 class _SolverProcess:
@@ -86,9 +88,13 @@ class _SolverProcess:
         self.rows_done = self._rows_before = rows_done
         try:
             self._connection.send(order)
-            while (answer := self._next_answer(limits))[0] == "piece":
-                self.rows_done += answer[1]
-                order.pieces.append(answer[2])
+            while (answer := self._next_answer(limits))[0] in ("piece", "next"):
+                if answer[0] == "piece":
+                    self.rows_done += answer[1]
+                    order.pieces.append(answer[2])
+                elif limits.inquest is not None:
+                    limits.inquest.before(answer[1])
+                    self._connection.send(None)
         except (EOFError, OSError):
             raise _death(self.child.end(grace_seconds=1)) from None
         if answer[0] == "unfit":
@@ -101,7 +107,7 @@ class _SolverProcess:
         while True:
             has_answered = self._connection.poll(_LOOK_SECONDS)
             if limits.is_cancelled():
-                raise _Cancelled
+                raise Cancelled
             if has_answered:
                 return self._connection.recv()
             if self.child.has_ended:
@@ -113,6 +119,8 @@ class _SolverProcess:
             row, looked = row_now, now
             if limits.seconds and row != NO_ROW and seconds_on_row > limits.seconds:
                 raise _TimedOut(row, limits.seconds)
+            if limits.inquest is not None:
+                limits.inquest.note_survival()
             if limits.memory:
                 self._weigh(limits.memory)
 
@@ -169,28 +177,52 @@ end_solvers = _solvers.end_all
 atexit.register(end_solvers)
 
 
+_shipments: dict[str, bytes] = {}
+_shipments_lock = threading.Lock()
+
+
+def _kept(model_key: str, shipment: bytes | None) -> bytes | None:
+    """The models that were used last stay here, so that tasks need not carry them."""
+    with _shipments_lock:
+        if shipment := _shipments.pop(model_key, shipment):
+            _shipments[model_key] = shipment
+        if len(_shipments) > _MODELS_KEPT:
+            del _shipments[next(iter(_shipments))]
+    return shipment
+
+
 def load(model_key: str, shipment: bytes) -> None:
     """Have a solver load the model, or raise `Unfit`."""
+    _kept(model_key, shipment)
     _see_through(Order(model_key, shipment), _Limits())
 
 
 def solve(
-    model_key: str, shipment: bytes, batch: bytes, timeout: float | None, stop_after: float
-) -> bytes | None:
-    """The task. Gives the pickled results of the batch's first points, as a rule of all of them."""
+    model_key: str,
+    shipment: bytes | None,
+    batch: bytes,
+    timeout: float | None,
+    stop_after: float,
+    scheduler: str,
+    case: tuple[str, int] | None,
+) -> bytes | str | None:
+    """The task. Gives the pickled results of the batch's first points, as a rule of all of them.
+
+    A batch that has seen workers die has a `case`: its name, and the rows that came before these.
+    """
+    if (shipment := _kept(model_key, shipment)) is None:
+        return LACKS_MODEL
     worker = get_worker()
-    key = worker.get_current_task()
-
-    def is_cancelled() -> bool:
-        task = worker.state.tasks.get(key)
-        is_closing = worker.status.name in ("closing", "closed")
-        return is_closing or task is None or task.state == "cancelled"
-
-    memory = _SOLVERS_SHARE_OF_MEMORY * (worker.memory_manager.memory_limit or 0)
+    is_cancelled = cancellation(worker)
+    memory = _SOLVERS_SHARE_OF_MEMORY * (memory_limit(worker) or 0)
     order = Order(model_key, shipment, batch, stop_after)
     # Dask may revive a cancelled task, and then takes this result: the rest is simply sent again.
-    with suppress(_Cancelled):
-        _see_through(order, _Limits(timeout, memory, is_cancelled))
+    with suppress(Cancelled), ExitStack() as stack:
+        seat, inquest = stack.enter_context(Seat(scheduler, is_cancelled)), None
+        if case is not None:
+            inquest = stack.enter_context(Inquest(*case, seat))
+            order.doomed, order.asks_leave = inquest.verdicts(), True
+        _see_through(order, _Limits(timeout, memory, is_cancelled, inquest))
     # Joined here, because there are many workers and one writer.
     return pickle.dumps(order.done(), pickle.HIGHEST_PROTOCOL) if order.pieces else None
 
@@ -231,5 +263,6 @@ def _death(exit_code: int) -> _Fault:
     how = signal.strsignal(-exit_code) or f"signal {-exit_code}"
     if -exit_code == signal.SIGKILL:
         how = "SIGKILL, as when memory runs out"
-    tries = _TRIES_IF_SIGNALLED if -exit_code in _SENT_FROM_OUTSIDE else _TRIES
+    is_from_outside = any(-exit_code == getattr(signal, name) for name in _SENT_FROM_OUTSIDE)
+    tries = _TRIES_IF_SIGNALLED if is_from_outside else _TRIES
     return _Fault(f"the model killed its process ({how})", tries)

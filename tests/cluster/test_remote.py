@@ -134,11 +134,14 @@ def test_workers_that_differ_are_named_even_if_they_join_late(
 
 @pytest.mark.parametrize("number", [signal.SIGKILL, signal.SIGTERM])
 def test_the_schedulers_death_is_told_after_the_finished_results(
-    dask_commands, number, wait_until, capfd
+    dask_commands, number, wait_until, capfd, monkeypatch
 ):
+    monkeypatch.setenv("CITYSWEEP_RECONNECT_SECONDS", "1")
     scheduler = dask_commands.scheduler()
     dask_commands.worker()
     model, taken = load_model(lambda pause: time.sleep(pause) or 1), []
+    with connected(cluster=dask_commands.address) as client:
+        client.wait_for_workers(1, timeout=120)
     with (
         pytest.raises(ClusterError, match="lost the connection to the scheduler at tcp://127"),
         connected(cluster=dask_commands.address) as client,

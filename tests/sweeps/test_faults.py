@@ -146,8 +146,9 @@ def test_a_live_holder_is_named_and_a_killed_one_is_replaced(
 
 
 def test_a_killed_worker_and_then_a_dead_scheduler(
-    commands, gated, finish, dask_commands, wait_until
+    commands, gated, finish, dask_commands, wait_until, monkeypatch
 ):
+    monkeypatch.setenv("CITYSWEEP_RECONNECT_SECONDS", "1")
     scheduler, worker = dask_commands.scheduler(), dask_commands.worker()
     process, log = gated("--scheduler", dask_commands.address), commands.folder / "calls"
 

@@ -1,0 +1,201 @@
+"""A run's link to its scheduler: watched, and made anew when it breaks.
+
+Dask mends a dropped connection by itself, but only for seconds, and not after the scheduler was
+shut down in good order. Then a new client takes the place of the one that the run was given.
+"""
+
+import json
+import os
+import socket
+import threading
+import time
+import warnings
+from collections.abc import Callable
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+from urllib.parse import urlsplit
+from weakref import WeakKeyDictionary
+
+from dask.utils import format_bytes
+from distributed import Client
+from distributed.versions import VersionMismatchWarning
+
+from citysweep.cluster.dask_internals import scheduler_info, stream_is_closed
+from citysweep.cluster.errors import ClusterError
+from citysweep.cluster.local import FixedCluster
+from citysweep.model.errors import InputError
+from citysweep.model.messages import without_credentials
+
+_PATIENCE = "CITYSWEEP_RECONNECT_SECONDS"
+_PATIENCE_SECONDS = 300.0
+_LOOK_SECONDS = 0.5
+_NOTICE_SECONDS = 5.0
+_WORKERS_LISTED_A_SECOND = 100
+
+_addresses: WeakKeyDictionary[Client, str] = WeakKeyDictionary()
+"""Of the clients that lost their scheduler in a run. One that has closed has forgotten it."""
+
+
+def was_cut_off(client: Client) -> bool:
+    return client in _addresses
+
+
+class Link:
+    """A thread asks the scheduler how it is, so that its silence never blocks the caller.
+
+    Attributes:
+        client: The one to use now. Futures of an earlier one will never finish.
+        threads: Of all workers together; None until the scheduler has said.
+        failure: Set once the scheduler has been waited for in vain.
+    """
+
+    def __init__(self, client: Any, notify: Callable[[str], object]) -> None:
+        self.client = self._given = client
+        self.threads: int | None = None
+        self.failure: ClusterError | None = None
+        self._address = getattr(client.scheduler, "address", "") or _addresses.get(client, "")
+        self._notify, self._patience = notify, _patience()
+        self._scheduler_id: str | None = None
+        self._is_stale = False
+        self._answered = self._next_listing = time.monotonic()
+        self._paused: dict[str, Any] = {}
+        self._paused_before: set[str] = set()
+        self._said: set[str] = set()
+        self._closed = threading.Event()
+        self._watcher = threading.Thread(target=self._watch, name="link", daemon=True)
+        self._watcher.start()
+
+    @property
+    def address(self) -> str:
+        return without_credentials(self._address)
+
+    @property
+    def is_up(self) -> bool:
+        client = self.client
+        return client.status == "running" and not (self._is_stale or stream_is_closed(client))
+
+    def close(self) -> None:
+        self._closed.set()
+        self._watcher.join(timeout=1)
+
+    def tell_news(self) -> None:
+        """Say each thing that holds the run up once, when it begins to."""
+        news, scheduler = {}, f"The scheduler at {self.address}"
+        is_local = isinstance(self._given.cluster, FixedCluster)
+        if time.monotonic() - self._answered > _NOTICE_SECONDS and not is_local:
+            news["silent"] = f"{scheduler} does not answer; waiting up to {self._patience:g} s."
+        elif self.threads == 0 and not is_local:
+            news["empty"] = f"{scheduler} has no workers; waiting for some."
+        elif paused := self._paused:
+            news["paused"] = _about_paused(paused)
+        if "silent" in self._said and not news:
+            self._notify(f"{scheduler} answers again.")
+        for kind in news.keys() - self._said:
+            self._notify(news[kind])
+        self._said = set(news)
+
+    def _watch(self) -> None:
+        waited, was_up = 0.0, True
+        while not (self._closed.is_set() or self.failure):
+            began, is_up = time.monotonic(), self.is_up
+            seconds = min(max(self._patience, 3), 30 if is_up else 10)
+            try:
+                if is_up:
+                    self._ask(seconds)
+                    waited, self._answered = 0.0, time.monotonic()
+                elif not was_up:  # Dask has had its chance
+                    self._connect_anew(seconds)
+            except Exception as error:
+                # Any more than the attempt may take is time for which this process was suspended.
+                waited += min(time.monotonic() - began, 2 * seconds) + _LOOK_SECONDS
+                if isinstance(error, ClusterError):
+                    self.failure = error
+                elif waited >= self._patience:
+                    cause = _cause(error, self._address)
+                    self.failure = self._lost(f"{cause}; waited {waited:.0f} s")
+            was_up = is_up
+            self._closed.wait(_LOOK_SECONDS)
+        self._closed.wait()
+        self._close_own(self.client)
+
+    def _ask(self, seconds: float) -> None:
+        client = self.client
+        workers = client.nthreads(callback_timeout=seconds)
+        self.threads = sum(workers.values())
+        if time.monotonic() < self._next_listing or self._closed.is_set():
+            return
+        self._next_listing = time.monotonic() + max(1, len(workers) / _WORKERS_LISTED_A_SECOND)
+        info = scheduler_info(client, len(workers), seconds)
+        self._scheduler_id = self._scheduler_id or info.get("id")
+        self._is_stale = info.get("id", self._scheduler_id) != self._scheduler_id
+        paused = {a: w for a, w in info.get("workers", {}).items() if w.get("status") == "paused"}
+        self._paused = {a: w for a, w in paused.items() if a in self._paused_before}
+        self._paused_before = set(paused)
+
+    def _connect_anew(self, seconds: float) -> None:
+        given = self._given
+        if not given.loop.asyncio_loop.is_running():
+            raise self._lost("its client was closed")
+        if getattr(getattr(given.cluster, "status", None), "name", "") in ("closing", "closed"):
+            raise self._lost("its cluster was closed")
+        if given.scheduler_file:  # a scheduler that starts again may have another port
+            with suppress(OSError, ValueError, KeyError):
+                self._address = json.loads(Path(given.scheduler_file).read_text())["address"]
+        _addresses[given] = self._address
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", VersionMismatchWarning)
+            fresh = Client(  # type: ignore[no-untyped-call]
+                self._address,
+                loop=given.loop,
+                security=given.security,
+                timeout=seconds,
+                set_as_default=False,
+            )
+        old, self.client = self.client, fresh
+        self._scheduler_id, self._is_stale = None, False
+        self._close_own(old)
+
+    def _close_own(self, client: Any) -> None:
+        if client is not self._given:
+            with suppress(OSError, RuntimeError):
+                client.close(timeout=2)
+
+    def _lost(self, why: str) -> ClusterError:
+        message = f"lost the connection to the scheduler at {self._address} ({why})"
+        return ClusterError(without_credentials(message))
+
+
+def _patience() -> float:
+    text = os.environ.get(_PATIENCE, "").strip()
+    with suppress(ValueError):
+        if (seconds := float(text or _PATIENCE_SECONDS)) >= 0:
+            return seconds
+    raise InputError(f"{_PATIENCE} must be a number of seconds, not {text!r}")
+
+
+def _cause(error: BaseException, address: str) -> str:
+    """Dask tries until its time is up, and then says only that. The system may know more."""
+    with suppress(ValueError):
+        place = urlsplit(address)
+        try:
+            if place.port:
+                socket.create_connection((place.hostname, place.port), timeout=2).close()
+        except OSError as refusal:
+            return refusal.strerror or "it does not answer"
+    while error.__cause__ is not None and not isinstance(error, TimeoutError):
+        error = error.__cause__
+    if isinstance(error, TimeoutError):
+        return "it does not answer"
+    # A closed stream is named by its address in memory.
+    return str(error).rpartition(">: ")[2] or type(error).__name__
+
+
+def _about_paused(paused: dict[str, Any]) -> str:
+    address, worker = min(paused.items())
+    others = f" and {len(paused) - 1} more have" if len(paused) > 1 else " has"
+    limit = format_bytes(worker.get("memory_limit") or 0)
+    return without_credentials(
+        f"The worker {address}{others} paused for lack of memory, with a limit of {limit}; "
+        "a paused worker solves nothing. Raise `--memory-limit`, or start fewer to a machine."
+    )
