@@ -1,5 +1,6 @@
 """The city on its way from the baseline to a new policy's steady state."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Annotated
 
@@ -7,10 +8,10 @@ from citysweep.model.city import PRESETS, city
 from citysweep.model.city.equilibrium import Equilibrium, solve_equilibrium
 from citysweep.model.city.markets import Commitments
 from citysweep.model.city.parameters import Parameters
-from citysweep.model.city_transition import outputs
+from citysweep.model.city_transition import outputs, starts
 from citysweep.model.city_transition.path import Transition
 from citysweep.model.parameters import Parameter, Value
-from citysweep.model.protocol import Context, Values, declare
+from citysweep.model.protocol import Context, Solution, Solved, Values, declare
 
 # Errors in the two steady states would show as a path where nothing has changed.
 _STEADY_TOLERANCE = 1e-7
@@ -23,8 +24,10 @@ class TransitionParameters(Parameters):
     ] = 32
 
 
-def _steady_state(values: Values, threads: int, before: Equilibrium | None = None) -> Equilibrium:
-    p = Parameters(**{name: value for name, value in values.items() if name != "horizon"})
+def _steady_state(
+    values: Values, near: Sequence[Solved], threads: int, before: Equilibrium | None = None
+) -> Equilibrium:
+    p = Parameters(**starts.without_horizon(values))
     commitments = None
     if before is not None:
         totals = before.totals
@@ -34,14 +37,18 @@ def _steady_state(values: Values, threads: int, before: Equilibrium | None = Non
         commitments = Commitments(
             totals.net_taxes.sum() - made.subsidies, totals.rc_households.sum()
         )
-    return solve_equilibrium(p, commitments, threads=threads, tolerance=_STEADY_TOLERANCE)
+    return solve_equilibrium(p, commitments, starts.steady_states(near), threads, _STEADY_TOLERANCE)
 
 
-def solve_transition(baseline: Values | None, values: Values, threads: int = 1) -> Transition:
-    before = _steady_state(baseline or values, threads)
-    after = before if baseline is None else _steady_state(values, threads, before)
+def solve_transition(values: Values, context: Context) -> Transition:
+    baseline, neighbours, threads = context.baseline, context.neighbours, context.threads
+    if baseline is None:
+        before = after = _steady_state(values, neighbours, threads)
+    else:
+        before = _steady_state(baseline.parameters, [baseline], threads)
+        after = _steady_state(values, neighbours or [baseline], threads, before)
     path = Transition(before, after, values["horizon"], threads)
-    path.solve()
+    path.solve(*starts.first_guess(path, values, neighbours))
     return path
 
 
@@ -57,7 +64,7 @@ def solve_transition(baseline: Values | None, values: Values, threads: int = 1) 
     check=city.check,
     prepare=city.prepare,
 )
-def city_transition(*, context: Context, **values: Value) -> dict[str, Value]:
+def city_transition(*, context: Context, **values: Value) -> Solution:
     """The city's path after a policy arrives as a surprise, and who gains on impact."""
-    baseline = None if context.baseline is None else context.baseline.parameters
-    return outputs.measure(solve_transition(baseline, values, context.threads))
+    path = solve_transition(values, context)
+    return Solution(outputs.measure(path), starts.packed(path))

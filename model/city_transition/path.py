@@ -14,7 +14,7 @@ from citysweep.model.city_transition.jacobian import BUMP, Linearised
 from citysweep.model.city_transition.revaluation import Holdings, Savings
 from citysweep.model.city_transition.sweep import Period, Planner, Stage, live_through
 from citysweep.model.errors import NoEquilibrium, NotConverged
-from citysweep.model.numerics.paths import solve_path, toeplitz_jacobian
+from citysweep.model.numerics.paths import SolvedPath, solve_path, toeplitz_jacobian
 from citysweep.model.protocol import Array
 
 TOLERANCE = 2e-5
@@ -49,9 +49,19 @@ class Transition:
 
     def solve(self, shifts: Array | None = None, jacobian: Array | None = None) -> None:
         """From a guess at the `shifts` and a neighbour's Jacobian, where there are any."""
+        try:
+            solved = self._search(shifts, jacobian)
+        except NotConverged:
+            if shifts is None and jacobian is None:
+                raise
+            solved = self._search(None, None)
+        self.shifts, self.jacobian = solved.path @ self._to_shifts, solved.jacobian
+        self._check()
+
+    def _search(self, shifts: Array | None, jacobian: Array | None) -> SolvedPath:
         shifts = np.zeros((self.horizon, UNKNOWNS)) if shifts is None else shifts
         with np.errstate(all="ignore"):
-            solved = solve_path(
+            return solve_path(
                 self.errors,
                 shifts @ self.axes.T,
                 tolerance=TOLERANCE,
@@ -60,9 +70,6 @@ class Transition:
                 longest_step=0.5,
                 spare_the_end=True,
             )
-        self.shifts = solved.path @ self._to_shifts
-        self.jacobian = jacobian if solved.jacobian is None else solved.jacobian
-        self._check()
 
     def errors(self, places: Array) -> Array:
         """A sweep, in the coordinates of the search."""
@@ -86,12 +93,10 @@ class Transition:
         house_prices = self._house_prices(prices)
         later = (*prices[1:], self.after.prices)
         stages = [
-            Stage(self.markets, now, house_price, then.bequests, choices, self.chosen)
-            for now, house_price, then, choices in zip(
-                prices, house_prices, later, self.planner.choices, strict=True
-            )
+            Stage(self.markets, now, house_price, then.bequests, self.after.choices, self.chosen)
+            for now, house_price, then in zip(prices, house_prices, later, strict=True)
         ]
-        self.first_values = self.planner.plan(stages)[0]
+        stages, (self.first_values, *_) = self.planner.plan(stages)
         self.savings = self._revalued(prices[0], house_prices[0])
         self.first_states, estates = self.savings.arrive(prices[0].bequests)
         self.periods = live_through(

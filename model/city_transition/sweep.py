@@ -10,6 +10,7 @@ from citysweep.model.city.equilibrium import Equilibrium
 from citysweep.model.city.markets import BEQUESTS, Markets, Prices, bequest_unknowns
 from citysweep.model.city.period import Population
 from citysweep.model.city.totals import Totals
+from citysweep.model.errors import NotConverged
 from citysweep.model.protocol import Array
 
 
@@ -29,7 +30,7 @@ class Outlook(NamedTuple):
 
 
 class Stage(NamedTuple):
-    """What one period holds for households, and the arrays that take what they do in it."""
+    """What one period holds for households, what they plan, and the array for their mass."""
 
     markets: Markets
     prices: Prices
@@ -57,36 +58,38 @@ class Period(NamedTuple):
 
 
 class Planner:
-    """Plans the periods of a path that ends in `steady`, into its own `choices`.
+    """Plans the periods of a path that ends in `steady`, in arrays that it uses again.
 
     Plans look only ahead, so the last periods are not planned again while their outlook stays as
-    it was, or is the steady state's. `planned` counts the periods that were.
+    it was, or is the steady state's.
     """
 
     def __init__(self, population: Population, steady: Equilibrium, periods: int) -> None:
-        self.population, self.steady, self.planned = population, steady, 0
-        self.choices = [Choices.blank(steady.economy) for _ in range(periods)]
+        self.population, self.steady = population, steady
+        self._arrays = [Choices.blank(steady.economy) for _ in range(periods)]
+        self._choices = [steady.choices] * periods
         self._values = [steady.values] * (periods + 1)
-        self._outlooks: list[Outlook | None] = [None] * periods
+        self._at_rest = Outlook(steady.terms, steady.prices.bequests)
+        self._outlooks = [self._at_rest] * periods
 
-    def plan(self, stages: Sequence[Stage]) -> list[Array]:
-        """Each period's values."""
-        steady, values = self.steady, self._values
-        at_rest, is_new = Outlook(steady.terms, steady.prices.bequests), False
+    def plan(self, stages: Sequence[Stage]) -> tuple[list[Stage], list[Array]]:
+        """The stages with their `choices`, and each one's values."""
+        if not np.isfinite([(stage.prices.wage, *stage.house_price) for stage in stages]).all():
+            raise NotConverged("its prices are not finite")
+        steady, values, choices, is_new = self.steady, self._values, self._choices, False
         for t in reversed(range(len(stages))):
-            outlook, earlier = stages[t].outlook, self._outlooks[t]
-            is_new = is_new or earlier is None or not outlook.same_as(earlier)
+            outlook = stages[t].outlook
+            is_new = is_new or not outlook.same_as(self._outlooks[t])
             if not is_new:
                 continue
             self._outlooks[t] = outlook
-            if values[t + 1] is steady.values and outlook.same_as(at_rest):
-                values[t] = steady.values
-                for array, settled in zip(self.choices[t], steady.choices, strict=True):
-                    array[:] = settled
+            if values[t + 1] is steady.values and outlook.same_as(self._at_rest):
+                values[t], choices[t] = steady.values, steady.choices
             else:
-                values[t] = plan_one(self.population, outlook, values[t + 1], self.choices[t])
-                self.planned += 1
-        return values[:-1]
+                choices[t] = self._arrays[t]
+                values[t] = plan_one(self.population, outlook, values[t + 1], choices[t])
+        planned = [stage._replace(choices=own) for stage, own in zip(stages, choices, strict=True)]
+        return planned, values[:-1]
 
 
 def plan_one(population: Population, outlook: Outlook, later: Array, choices: Choices) -> Array:

@@ -31,6 +31,7 @@ class Regimes:
             gap = self._respond(OpenMarkets.of(anchor))
             usual_price = self.paths.steady.house_price * np.exp(gap / 2)
             high = high._replace(price_gap=gap, usual_price=usual_price)
+            self.paths.jacobian = None  # the anchor's buyers ignore prices
         guesses.high = self._settle(high)
         guesses.jacobian = self.paths.jacobian
 

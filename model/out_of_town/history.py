@@ -34,7 +34,7 @@ class History:
 
     def live(self, chance: float) -> Period:
         paths, population = self.paths, self.paths.population
-        now, later, *_ = paths.stages(chance, self.forecast(chance))
+        now, later = paths.stages(chance, self.forecast(chance), count=2)
         now = now._replace(choices=Choices.blank(population.economy))
         self._surprises = self._with_surprise(chance)[:-1]
         self._expected = 0.5 + (chance - 0.5) * paths.markets.own.decay

@@ -42,13 +42,17 @@ class OpenMarkets(Markets):
 
     @property
     def property_tax(self) -> float:
-        return self.own.property_tax + self.chance * (
-            self.high.property_tax - self.own.property_tax
-        )
+        return float(self._tax_at(self.chance))
 
     @property
     def resale(self) -> Array:
-        return 1 - self.depreciation - self.property_tax
+        return self.resale_at(self.chance)
+
+    def resale_at(self, chance: float | Array) -> Array:
+        return 1 - self.depreciation - self._tax_at(chance)
+
+    def _tax_at(self, chance: float | Array) -> float | Array:
+        return self.own.property_tax + chance * (self.high.property_tax - self.own.property_tax)
 
     def terms(self, prices: Prices, house_price: Array) -> Terms:
         terms = super().terms(prices, house_price)

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from citysweep.model.city import guess
 from citysweep.model.city.equilibrium import Equilibrium
-from citysweep.model.city.markets import PENSION, UNKNOWNS, Markets, Prices, error_weights
+from citysweep.model.city.markets import PENSION, RENT, UNKNOWNS, Markets, Prices, error_weights
 from citysweep.model.city.period import Population
 from citysweep.model.city_transition.jacobian import BUMP, Linearised
 from citysweep.model.city_transition.revaluation import Holdings, Savings
@@ -28,7 +28,7 @@ TOLERANCE = 2e-5
 REVENUE, WIDTH = UNKNOWNS, UNKNOWNS + 1
 # G is measured in this share of the value of the stock.
 _REVENUE_UNIT = 0.1
-_MOST_STEPS = 50
+_FEW_SWEEPS, _MOST_STEPS = 4, 50
 
 
 @dataclass(frozen=True)
@@ -86,7 +86,7 @@ class Paths:
     """Solves the paths about one average economy, which `centre_on` sets.
 
     They share their working arrays, so a path's `choices` and `chosen` last until the next sweep.
-    They share a Jacobian too, which each one improves for the next.
+    They share a Jacobian too, for as long as it serves.
     """
 
     steady: Equilibrium
@@ -101,14 +101,14 @@ class Paths:
         self.active, self.jacobian = searched(markets), jacobian
         axes = np.eye(WIDTH)
         axes[:UNKNOWNS, :UNKNOWNS] = guess.search_axes(markets.p)
-        self._axes, self._to_shifts = axes[self.active], np.linalg.inv(axes)[:, self.active].T
+        self._axes, self.to_shifts = axes[self.active], np.linalg.inv(axes)[:, self.active].T
         self.sweeps, self.residual = 0, 0.0
 
     def centre_on(self, steady: Equilibrium) -> None:
         assert isinstance(steady.markets, OpenMarkets)
         self.steady, self.markets = steady, steady.markets
         self.planner = Planner(self.population, steady, self.horizon)
-        self._weights = error_weights(steady.unknowns)
+        self._weights, self._jacobian_is_own = error_weights(steady.unknowns), False
         prices, house_price, stock = steady.prices, steady.house_price, steady.housing_stock
         self.stage = Stage(
             self.markets, prices, house_price, prices.bequests, steady.choices, steady.chosen
@@ -125,7 +125,7 @@ class Paths:
         last: list[Path] = []
 
         def errors(places: Array) -> Array:
-            last[:] = [self.sweep(opening, chance, places @ self._to_shifts)]
+            last[:] = [self.sweep(opening, chance, places @ self.to_shifts)]
             return self.errors(last[0])
 
         with np.errstate(all="ignore"):
@@ -139,7 +139,9 @@ class Paths:
                 most_steps=_MOST_STEPS,
                 spare_the_end=True,
             )
-        self.jacobian = solved.jacobian
+        if solved.evaluations > _FEW_SWEEPS:
+            # One from elsewhere has gone stale. This economy's own is better for what it has met.
+            self.jacobian = solved.jacobian if self._jacobian_is_own else None
         self.residual = max(self.residual, float(np.abs(solved.errors).max()))
         for stage, period in zip(last[0].stages, last[0].periods, strict=True):
             try:
@@ -148,24 +150,33 @@ class Paths:
                 raise NoEquilibrium(f"after a switch, {error}") from error
         return last[0]
 
-    def stages(self, chance: float, shifts: Array) -> list[Stage]:
-        """Owning costs the same as renting in every period."""
-        p, steady = self.markets.own, self.stage
-        backwards, shifts = [steady], np.vstack([shifts, np.zeros(WIDTH)])
+    def stages(self, chance: float, shifts: Array, count: int | None = None) -> list[Stage]:
+        """The first so many, or all. Owning costs the same as renting in every period."""
+        p, steady, count = self.markets.own, self.steady, count or self.horizon
+        shifts = np.vstack([shifts, np.zeros(WIDTH)])
+        chances = np.append(0.5 + (chance - 0.5) * p.decay ** np.arange(self.horizon), 0.5)
+        # In gaps, so that the average economy's rents give exactly its prices, and so its plans.
+        gaps = steady.prices.rent * np.expm1(shifts[:, RENT])
+        resale, steady_worth = self.markets.resale_at(chances[:, None]), unit_worth(self.stage)
         for t in reversed(range(self.horizon)):
-            later = backwards[-1]
-            markets = replace(self.markets, chance=0.5 + (chance - 0.5) * p.decay**t)
-            prices, weight = self._prices(shifts[t]), self._weight(shifts[t], shifts[t + 1])
-            # In gaps, so that the average economy's rents give exactly its prices, and its plans.
-            resold = unit_worth(later) - unit_worth(steady)
-            price = steady.house_price + (prices.rent - steady.prices.rent + p.bond_price * resold)
-            arrays = self.planner.choices[t], self.chosen[t]
-            backwards.append(Stage(markets, prices, price, later.prices.bequests, *arrays, weight))
-        return backwards[:0:-1]
+            worth = (steady.house_price + gaps[t + 1]) * resale[t + 1]
+            gaps[t] += p.bond_price * (worth - steady_worth)
+        prices = [self._prices(shift) for shift in shifts[: count + 1]]
+        return [
+            Stage(
+                replace(self.markets, chance=float(chances[t])),
+                prices[t],
+                steady.house_price + gaps[t],
+                prices[t + 1].bequests,
+                steady.choices,
+                self.chosen[t],
+                self._weight(shifts[t], shifts[t + 1]),
+            )
+            for t in range(count)
+        ]
 
     def sweep(self, opening: Opening, chance: float, shifts: Array) -> Path:
-        stages = self.stages(chance, shifts)
-        values = self.planner.plan(stages)
+        stages, values = self.planner.plan(self.stages(chance, shifts))
         savings = opening.savings(stages[0])
         states, estates = savings.arrive(stages[0].prices.bequests)
         periods = live_through(self.population, stages, states, estates, opening.stock)
@@ -178,7 +189,7 @@ class Paths:
         return np.array([self._errors(*period) for period in each])
 
     def linearised(self) -> Linearised:
-        steady, to_shifts = self.steady, self._to_shifts
+        steady, to_shifts = self.steady, self.to_shifts
         return Linearised(
             steady,
             unknowns=len(to_shifts),
@@ -191,7 +202,8 @@ class Paths:
         )
 
     def _steady_jacobian(self) -> Array:
-        return self.linearised().jacobian(self.horizon)
+        self.jacobian, self._jacobian_is_own = self.linearised().jacobian(self.horizon), True
+        return self.jacobian
 
     def _prices(self, shift: Array) -> Prices:
         return self.markets.prices(self.steady.unknowns + shift[:UNKNOWNS])

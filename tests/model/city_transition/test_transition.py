@@ -7,6 +7,7 @@ import citysweep
 from citysweep.model.city.builders import construction
 from citysweep.model.city.economy import CORE, PERIPHERY
 from citysweep.model.city_transition import city_transition, outputs, solve_transition
+from citysweep.model.protocol import Context, Solved
 from citysweep.model.settings import point_values, preset_values
 
 COARSE = {"wealth_points": 48, "horizon": 22}
@@ -14,7 +15,8 @@ BASELINE = preset_values(city_transition, "new-york-printed") | COARSE
 
 
 def transition(policy=None, **changes):
-    return solve_transition(BASELINE, point_values(city_transition, BASELINE, policy, changes))
+    values = point_values(city_transition, BASELINE, policy, changes)
+    return solve_transition(values, Context(baseline=Solved(BASELINE)))
 
 
 @pytest.fixture(scope="module")
