@@ -118,9 +118,9 @@ def _of_the_summit(problem: PolicyProblem, finding: Finding) -> Iterator[str]:
         yield (
             f"The best policy borders on policies {which}: {summit.beyond.message.splitlines()[0]}"
         )
-    elif problem.size and summit.quadratics is None:
+    if problem.size and summit.slopes is None:
         yield (
-            f"The model has kinks, steps or noise at the best policy, so slopes could not confirm "
+            "The model has kinks, steps or noise at the best policy, so slopes could not confirm "
             f"it. Another seed shows how far it, and {objective}, may move."
         )
     if summit.idle:

@@ -20,6 +20,9 @@ from citysweep.calibration.problem import Trial
 from citysweep.calibration.search.rounds import Search
 from citysweep.model.protocol import Array
 
+Fences = Callable[[int], Quadratics | None]
+"""The fence for a step, after so many that had no result."""
+
 WIDEST = 0.25
 
 _NEAR = 2.5  # in radii
@@ -68,7 +71,9 @@ def probe_places(place: Array, radius: float) -> list[Array]:
     return places
 
 
-def stepped(ground: Ground, centre: Trial, radius: float, stage: str) -> Search[list[Trial]]:
+def stepped(
+    ground: Ground, centre: Trial, radius: float, stage: str, fences: Fences | None = None
+) -> Search[list[Trial]]:
     """The best step by the quadratics. One that breaks a limit, or has no result, is corrected."""
     place = ground.place(centre)
     box = box_of(place, radius)
@@ -77,10 +82,16 @@ def stepped(ground: Ground, centre: Trial, radius: float, stage: str) -> Search[
     step, corrections = np.zeros(len(place)), 0
     trials: list[Trial] = []
     for _ in range(2 * len(place) + 2):
-        step = best_step(quadratics, box, margins, _fence(ground, centre, radius), step)
-        if np.abs(step).max() < _MARGIN / 100:
+        failures = sum(not trial.ok for trial in trials)
+        fence = fences(failures) if fences else fence_around(ground, centre, radius)
+        step = best_step(quadratics, box, margins, fence, step)
+        if np.abs(step).max() < (_SHORT if failures and not fences else _MARGIN / 100):
             break
-        (trial,) = yield from ground.tried_beside(centre, [place + radius * step], stage)
+        target = place + radius * step
+        if any(not t.ok and np.allclose(ground.place(t), target, 0, radius / 1e3) for t in trials):
+            step, box = step / 2, box / 2  # no fence could be drawn
+            target = place + radius * step
+        (trial,) = yield from ground.tried_beside(centre, [target], stage)
         if trial in trials:
             break
         trials.append(trial)
@@ -100,9 +111,9 @@ def stepped(ground: Ground, centre: Trial, radius: float, stage: str) -> Search[
     return trials
 
 
-def box_of(place: Array, radius: float) -> Array:
+def box_of(place: Array, radius: float, reach: float = 1.0) -> Array:
     """The bounds of a step, in radii."""
-    return np.clip(np.column_stack([-place, 1 - place]) / radius, -1, 1)
+    return np.clip(np.column_stack([-place, 1 - place]) / radius, -reach, reach)
 
 
 def _quadratics(ground: Ground, centre: Trial, radius: float) -> Quadratics:
@@ -116,7 +127,7 @@ def _quadratics(ground: Ground, centre: Trial, radius: float) -> Quadratics:
     return fitted(here, moves[solved[:count]] / radius, heights, weights)
 
 
-def _fence(ground: Ground, centre: Trial, radius: float) -> Array | None:
+def fence_around(ground: Ground, centre: Trial, radius: float) -> Quadratics | None:
     """Between the nearby trials with a result and those without. It is straight only close by."""
     for reach in (2 * _NEAR, _NEAR, 1.01, 0.5):
         trials, moves = ground.around(centre, reach * radius)

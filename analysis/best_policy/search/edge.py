@@ -1,128 +1,152 @@
-"""The edge of the region with an equilibrium, as ground of one dimension fewer.
+"""Follow the edge of the policies that have a result, as if it were one more limit.
 
-Nothing tells how far away that edge is, so no quadratic can follow it. It is found by bisection
-along one axis, and climbed along the others.
+A model says only on which side a point lies, so the edge is found by bisection along a few lines.
+Steps are in radii.
 """
 
-from collections.abc import Sequence
+import itertools
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import null_space
 
-from citysweep.analysis.best_policy.search.climb import climb
-from citysweep.analysis.best_policy.search.ground import (
-    Ground,
-    Spot,
-    best_of,
-    distances,
-    inside,
-    known_at,
-    within,
+from citysweep.analysis.best_policy.search.climb import (
+    WIDEST,
+    Fences,
+    box_of,
+    fence_around,
+    stepped,
 )
-from citysweep.analysis.best_policy.search.quadratics import fitted
+from citysweep.analysis.best_policy.search.ground import Ground
+from citysweep.analysis.best_policy.search.quadratics import Quadratics, fitted
+from citysweep.analysis.best_policy.search.smoothness import fit_around
+from citysweep.calibration.problem import Trial
 from citysweep.calibration.search.rounds import Search, together
 from citysweep.model.protocol import Array
 
-_FIRST_SLIDE = 0.1
-_FINEST = 1e-9
+_RADIUS = 0.01
+_FINE, _COARSE = 1 / 128, 1 / 32
+_FURTHEST = 4.0
+_MOST_TRACES = 10
 
 
-def settle(ground: Ground, origin: Spot, radius: float, tolerance: float) -> Search[Spot]:
-    """Climb, and go on along any edge that stops the climb."""
-    spot = yield from climb(ground, origin, radius, tolerance)
-    if not is_blocked(ground, spot, tolerance):
-        return spot
-    outward = yield from _way_out(ground, spot, tolerance)
-    if outward is None:
-        return spot
-    edge = _Edge(ground, outward, spot, tolerance)
-    (first,) = yield from edge.look([spot.place[outward == 0]], "edge")
-    last = yield from settle(edge, first, _FIRST_SLIDE, tolerance)
-    return best_of([spot, next(each for each in ground.spots if each.trial is last.trial)])
+class Followed(NamedTuple):
+    """Where an edge led. Only if it and the model are smooth there, and it binds, are there
+    `slopes`: of the heights and then of the edge, for a unit of each range."""
+
+    trial: Trial
+    slopes: Array | None = None
 
 
-def is_blocked(ground: Ground, spot: Spot, least: float) -> bool:
-    """Whether a climb that ended with steps of this length did so beside an unsolved point."""
-    return not all(near.ok for near in within(ground.spots, spot.place, 4 * least))
+def is_beside_edge(ground: Ground, trial: Trial) -> bool:
+    return not all(other.ok for other in ground.around(trial, _RADIUS / 2)[0])
 
 
-def _way_out(ground: Ground, spot: Spot, tolerance: float) -> Search[Array | None]:
-    """The axis, with its sign, that crosses the edge most squarely. None for a lone failure."""
-    axes = np.eye(len(spot.place))
-    ways, reach = [*axes, *-axes], 16 * tolerance
-    found = None
-    for _ in range(4):
-        spots = yield from ground.look([spot.place + reach * way for way in ways], "edge")
-        ways = [way for way, there in zip(ways, spots, strict=True) if not there.ok]
-        found, reach = (ways[0] if ways else found), reach / 3
-        if len(ways) < 2:
+def followed(ground: Ground, centre: Trial, stage: str) -> Search[Followed]:
+    radius, stride = _RADIUS, 1 / 4
+    if (fence := fence_around(ground, centre, radius)) is None:
+        return Followed(centre)
+    normal = fence.slopes[0]
+    for _ in range(_MOST_TRACES):
+        precision = _FINE if radius == _RADIUS else _COARSE
+        lines = _Lines(ground, centre, radius, normal / np.linalg.norm(normal), stage)
+        if (edge := (yield from lines.traced(stride, precision))) is None:
             break
-    return found
+        steps = yield from stepped(ground, centre, radius, stage, _backing_off(edge, precision))
+        best = min([centre, *steps], key=ground.rank)
+        move = (ground.place(best) - ground.place(centre)) / radius
+        normal, stride = edge.slopes_at(move)[0], 1 / 16
+        if edge.at(move)[0] < -0.25 or not ground.is_feasible(best):
+            return Followed(best)
+        if np.abs(move).max() > 0.9:
+            radius = min(2 * radius, WIDEST / 2)
+        elif radius > _RADIUS:
+            radius = max(radius / 4, _RADIUS)
+        else:
+            is_smooth = yield from lines.confirm(edge, move)
+            fit = fit_around(ground, best, radius)
+            slopes = np.vstack([fit.quadratics.slopes, normal]) / radius
+            return Followed(best, slopes if is_smooth and fit.is_close else None)
+        centre = best
+    return Followed(centre)
 
 
-class _Edge:
-    """A place's spot is the last one with a result on the way `outward` through that place."""
+def _backing_off(edge: Quadratics, precision: float) -> Fences:
+    """Further inside after each step that had no result."""
+    return lambda failures: replace(edge, heights=edge.heights + precision / 2 * 3**failures)
 
-    def __init__(self, ground: Ground, outward: Array, near: Spot, tolerance: float) -> None:
-        self._ground, self._outward, self._tolerance = ground, outward, tolerance
-        self._floor = min(float(outward.sum()), 0.0)
-        self._first = float(outward @ near.place)
-        self.spots: list[Spot] = []
-        self._heights: dict[Spot, float] = {}
 
-    def look(self, places: Sequence[Array], stage: str) -> Search[list[Spot]]:
-        return (yield from together([self._spot(inside(place)) for place in places]))
+class _Lines(NamedTuple):
+    """Lines that cross the edge along `normal`, which points out."""
 
-    def _spot(self, place: Array) -> Search[Spot]:
-        if known := known_at(self.spots, place):
-            return known
-        height, last = yield from self._last_solved(place)
-        spot = replace(last, place=place)
-        self.spots.append(spot)
-        if spot.ok:
-            self._heights[spot] = height
-        return spot
+    ground: Ground
+    centre: Trial
+    radius: float
+    normal: Array
+    stage: str
 
-    def _guess(self, place: Array) -> tuple[float, float]:
-        """The edge's height along `outward`, and how far off that may be."""
-        if not self._heights:
-            return self._first, self._tolerance
-        spots, heights = list(self._heights), np.array([[h] for h in self._heights.values()])
-        apart = distances(spots, place)
-        nearest, gap = int(apart.argmin()), float(apart.min())
-        steps = (np.array([spot.place for spot in spots]) - spots[nearest].place) / gap
-        height = fitted(heights[nearest], steps, heights).at((place - spots[nearest].place) / gap)
-        doubt = gap / 2 if len(spots) <= len(place) else gap**2 / 4
-        return float(height[0]), max(doubt, self._tolerance / 16)
+    @property
+    def along(self) -> Array:
+        return np.asarray(null_space(self.normal[None]).T)
 
-    def _last_solved(self, place: Array) -> Search[tuple[float, Spot]]:
-        height, stride = self._guess(place)
-        solved: list[tuple[float, Spot]] = []
-        beyond = None
-        whole = np.zeros(len(self._outward))
-        whole[self._outward == 0] = place
-        while True:
-            height = float(np.clip(height, self._floor, self._floor + 1))
-            (spot,) = yield from self._ground.look([whole + height * self._outward], "edge")
-            if spot.ok:
-                solved.append((height, spot))
-            else:
-                beyond = height
-            if solved and beyond is not None:
-                if self._is_close(solved, beyond):
-                    return solved[-1]
-                height = (solved[-1][0] + beyond) / 2
-            elif height == self._floor + spot.ok:
-                return height, spot
-            else:
-                height += stride if spot.ok else -stride
-                stride *= 4
+    def traced(self, stride: float, precision: float) -> Search[Quadratics | None]:
+        """How far a step lies beyond the edge. It also probes the side that has results."""
+        along, normal = self.along, self.normal
+        diagonals = [(a + b) / 2**0.5 for a, b in itertools.combinations(along, 2)]
+        feet = [0 * normal, *map(self._within_bounds, [*along, *-along, *diagonals])]
+        crossings = yield from together([self._crossing(foot, stride, precision) for foot in feet])
+        found = [step for step in crossings if step is not None]
+        if len(found) < len(feet):
+            return None
+        inside = [0.6 * step - 0.7 * normal for step in found]
+        inside += [found[0] - depth * normal for depth in (0.2, 0.45, 0.9)]
+        yield from self._tried(inside)
+        first, others = found[0], np.reshape(found[1:], (-1, len(normal)))
+        moves, depths = (others - first) @ along.T, others @ normal[:, None]
+        depth = fitted(first @ normal[:, None], moves, depths, np.ones(len(moves)))
+        return Quadratics(
+            -depth.at(-along @ first),
+            normal - depth.slopes_at(-along @ first) @ along,
+            -along.T @ depth.curvatures @ along,
+        )
 
-    def _is_close(self, solved: list[tuple[float, Spot]], beyond: float) -> bool:
-        """Near a fold, outputs move as the root of the distance, so they must have settled too."""
-        height, spot = solved[-1]
-        slope = 1.0
-        if len(solved) > 1:
-            before, earlier = solved[-2]
-            slope = max(slope, abs(spot.cost - earlier.cost) / (height - before))
-        return beyond - height <= max(self._tolerance / 8 / slope, _FINEST)
+    def confirm(self, edge: Quadratics, move: Array) -> Search[bool]:
+        """On fresh lines, whether a point just inside has a result and one just outside none."""
+        along, box = self.along, self._box
+        feet = (
+            move / 2 + self.ground.chance.uniform(-0.5, 0.5, (2 * len(along), len(along))) @ along
+        )
+        pairs = [
+            foot + np.outer(np.array([-3, 3]) * _FINE - edge.at(foot), self.normal)
+            for foot in map(self._within_bounds, feet)
+        ]
+        steps = [step for pair in pairs if (np.clip(pair, *box.T) == pair).all() for step in pair]
+        trials = yield from self._tried(steps)
+        return [trial.ok for trial in trials] == [True, False] * (len(trials) // 2)
+
+    def _crossing(self, foot: Array, stride: float, precision: float) -> Search[Array | None]:
+        ends: dict[bool, float] = {}
+        at = 0.0
+        while len(ends) < 2 or ends[False] - ends[True] > precision:
+            if abs(at) > _FURTHEST:
+                return None
+            (trial,) = yield from self._tried([foot + at * self.normal])
+            ends[trial.ok] = at
+            at = (
+                sum(ends.values()) / 2 if len(ends) == 2 else at + (stride if trial.ok else -stride)
+            )
+            stride *= 2
+        return np.clip(foot + at * self.normal, *self._box.T)
+
+    @property
+    def _box(self) -> Array:
+        return box_of(self.ground.place(self.centre), self.radius, reach=np.inf)
+
+    def _within_bounds(self, foot: Array) -> Array:
+        """Beside a bound, half as far the other way."""
+        return min(foot, -foot / 2, key=lambda f: float(np.abs(np.clip(f, *self._box.T) - f).sum()))
+
+    def _tried(self, steps: list[Array]) -> Search[list[Trial]]:
+        places = [self.ground.place(self.centre) + self.radius * step for step in steps]
+        return self.ground.tried_beside(self.centre, places, self.stage)

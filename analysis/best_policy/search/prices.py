@@ -6,13 +6,14 @@ import numpy as np
 from scipy.optimize import nnls
 
 from citysweep.analysis.best_policy.search.ground import Ground
-from citysweep.analysis.best_policy.search.summit import TEST_RADIUS, Summit, summit_from
+from citysweep.analysis.best_policy.search.summit import Summit, summit_from
 from citysweep.calibration.problem import Trial
 from citysweep.calibration.search.rounds import Search, together
 
-_TOUCHING = 0.1  # in test radii
+_TOUCHING = 4e-4
 _INDEPENDENT = 0.02
-_UNEXPLAINED = 0.05
+_EDGE_ERROR = 0.005
+_DOUBT = 0.05
 _NEARBY = 0.04
 
 
@@ -36,9 +37,10 @@ def prices_at(ground: Ground, summit: Summit) -> Search[list[Price]]:
 
 def _multipliers(ground: Ground, summit: Summit) -> list[Price] | None:
     """Lagrange's, where the model is smooth and they are unique."""
-    if summit.quadratics is None or summit.beyond is not None:
+    if summit.slopes is None:
         return None
-    (_, *excess), slopes = summit.quadratics.heights, summit.quadratics.slopes
+    _, *excess = ground.heights(summit.trial)
+    slopes, edges = np.split(summit.slopes, [1 + len(excess)])
     lengths = np.linalg.norm(slopes, axis=1)
     binding = np.flatnonzero(excess >= -_TOUCHING * lengths[1:])
     moments = [limit.moment for limit in ground.problem.targets.limits]
@@ -51,13 +53,16 @@ def _multipliers(ground: Ground, summit: Summit) -> list[Price] | None:
     if not lengths[1 + binding].all():
         return None
     place = ground.place(summit.trial)
-    sides, near = np.eye(len(place)), _TOUCHING * TEST_RADIUS
+    sides, edges = np.eye(len(place)), edges / np.linalg.norm(edges, axis=1, keepdims=True)
     normals = slopes[1 + binding] / lengths[1 + binding, None]
-    normals = np.vstack([normals, -sides[place <= near], sides[place >= 1 - near]])
+    normals = np.vstack([normals, edges, -sides[place <= _TOUCHING], sides[place >= 1 - _TOUCHING]])
     if np.linalg.matrix_rank(normals, _INDEPENDENT) < len(normals):
         return None
     weights, unexplained = nnls(normals.T, -slopes[0])
-    if unexplained > _UNEXPLAINED * lengths[0]:
+    # What is left unexplained, and the error in an edge's direction, may belong to any limit.
+    doubt = unexplained + _EDGE_ERROR * weights[len(binding) :][: len(edges)].sum()
+    doubts = doubt * np.linalg.norm(np.linalg.pinv(normals.T), axis=1)
+    if (doubts > _DOUBT * weights + _DOUBT / 50 * lengths[0])[: len(binding)].any():
         return None
     for i, weight in zip(binding, weights, strict=False):
         prices[i] = Price(True, weight / lengths[1 + i] * ground.spreads[0] / ground.spreads[1 + i])

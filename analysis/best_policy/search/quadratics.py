@@ -57,14 +57,14 @@ def fitted(centre: Array, steps: Array, heights: Array, weights: Array) -> Quadr
 
 
 def best_step(
-    quadratics: Quadratics, box: Array, margins: Array, fence: Array | None, start: Array
+    quadratics: Quadratics, box: Array, margins: Array, fence: Quadratics | None, start: Array
 ) -> Array:
     """By SLSQP: as near as can be to `margins` inside every limit, and from there downhill.
 
-    `box` has the bounds of each side. A step keeps `fence @ [*step, 1]` at 0 or below.
+    `box` has the bounds of each side. A step keeps the `fence` at 0 or below.
     """
     sizes = quadratics.sizes
-    fences = [] if fence is None else [_inequality(lambda s: fence @ [*s, 1], lambda _: fence[:-1])]
+    fences = [] if fence is None else [_inequality(fence.at, fence.slopes_at)]
     scale = max(float((quadratics.at(start)[1:] + margins).max(initial=0)), 1e-100)
 
     def shortfall(step: Array) -> tuple[float, Array]:
@@ -88,7 +88,7 @@ def best_step(
     return np.clip(step if is_sound else np.nan_to_num(start), *box.T)
 
 
-def fence_between(inside: Array, outside: Array) -> Array | None:
+def fence_between(inside: Array, outside: Array) -> Quadratics | None:
     """The plane that parts two sets of steps by the widest margin, if any plane parts them."""
     sides = np.vstack([np.c_[inside, np.ones(len(inside))], -np.c_[outside, np.ones(len(outside))]])
     weights = np.append(np.ones(inside.shape[1]), 0.0)
@@ -103,8 +103,9 @@ def fence_between(inside: Array, outside: Array) -> Array | None:
     found = minimize(
         lambda x: (-x[-1], -last), 0 * last, jac=True, constraints=[parted, unit], **_SLSQP
     )
-    fence: Array = found.x[:-1]
-    return fence if (sides @ fence < -1e-9).all() else None
+    plane, size = found.x[:-1], inside.shape[1]
+    fence = Quadratics(plane[-1:], plane[None, :-1], np.zeros((1, size, size)))
+    return fence if (sides @ plane < -1e-9).all() else None
 
 
 def _inequality(excess: Any, slopes: Any) -> dict[str, Any]:

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pytest
+from scipy.optimize import minimize
 
 from citysweep.analysis.best_policy.conclusion import conclude
 from citysweep.analysis.best_policy.plan import plan_search
@@ -61,6 +62,11 @@ class Case(NamedTuple):
 SQUARE = {"x": [0, 1], "y": [0, 1]}
 WIDE = {"x": [-2, 2], "y": [-2, 2]}
 ROUGH, EDGE = "kinks, steps or noise", "borders on policies with no equilibrium"
+# On both the limit and the edge, z = y / √5, so the gain is x + y (1 + 1 / √45).
+_SLANT = 1 + 45**-0.5
+_Y = (0.5 / (1 + _SLANT**2)) ** 0.5 * _SLANT
+_X = _Y / _SLANT
+EDGE_ALONG = _X + _SLANT * _Y, [(1 - _X / (3 * _Y * 5**-0.5)) / (2 * _X)]
 CASES = {
     "interior": Case(lambda x, y: [-((x - 0.3) ** 2) - (x + y - 1) ** 2, x], SQUARE, [0.9], 0, [0]),
     "disc": Case(lambda x, y: [x + y, x * x + y * y], WIDE, [2], 2, [0.5]),
@@ -148,6 +154,47 @@ CASES = {
         2e-4,
         warning=EDGE,
     ),
+    "edge in one": Case(
+        lambda x: [x] if x < 0.37 else None, {"x": [0, 1]}, [], 0.37, [], 2e-4, warning=EDGE
+    ),
+    "edge and bound": Case(
+        lambda x, y, z: [x + 2 * y * z + z] if x * x + y + z < 2.5 else None,
+        {name: [0, 2] if name == "x" else [0, 1] for name in "xyz"},
+        [],
+        3 + 0.5**0.5,
+        [],
+        5e-4,
+        warning=EDGE,
+    ),
+    "edge along a limit": Case(
+        lambda x, y, z: (
+            [x + y + z / 3, x * x + y * y] if z * z + x * x + 0.8 * y * y < 0.5 else None
+        ),
+        {name: [0, 1] for name in "xyz"},
+        [0.5],
+        *EDGE_ALONG,
+        5e-4,
+        0.03,
+        EDGE,
+    ),
+    "corner of edges": Case(
+        lambda x, y: [x + y] if max(2 * x + y, x + 3 * y) < 1.5 else None,
+        SQUARE,
+        [],
+        0.9,
+        [],
+        1e-3,
+        warning=ROUGH,
+    ),
+    "fold": Case(
+        lambda x, y: [-math.sqrt(1 - x - y) - (x - 0.3) ** 2] if x + y < 1 else None,
+        SQUARE,
+        [],
+        0,
+        [],
+        0.02,
+        warning=EDGE,
+    ),
     "little solves": Case(
         lambda x, y: [-((x - 0.85) ** 2) - (y - 0.1) ** 2] if x > 0.8 and y < 0.15 else None,
         SQUARE,
@@ -231,3 +278,43 @@ def test_it_finds_the_best_and_its_prices(name):
     for value, limit in zip(found.best.simulated[1:], case.limits, strict=True):
         sides = limit if isinstance(limit, dict) else {"at_most": limit}
         assert sides.get("at_least", -np.inf) <= value <= sides["at_most"]
+
+
+def convex_problem(seed):
+    """A concave gain within ellipsoids. In every third problem, the last of them is an edge."""
+    chance = np.random.default_rng(seed)
+    size, count, has_edge = chance.integers(1, 5), chance.integers(1, 4), seed % 3 == 0
+    centres = chance.uniform(-0.2, 1.2, (1 + count, size))
+    shapes = chance.normal(size=(1 + count, size, size)) + np.eye(size)
+    units = 10.0 ** chance.integers(-3, 5, 1 + count)
+
+    def moments(x):
+        squares = (np.einsum("kij,kj->ki", shapes, x - centres) ** 2).sum(axis=1)
+        return np.sqrt(1 + squares) * np.append(-1, np.ones(count))
+
+    inside = chance.uniform(0, 1, size)
+    levels = moments(inside)[1:] + chance.uniform(0.01, 0.15, count)
+    exact = minimize(
+        lambda x: -moments(x)[0],
+        inside,
+        method="SLSQP",
+        bounds=[(0, 1)] * size,
+        constraints={"type": "ineq", "fun": lambda x: levels - moments(x)[1:]},
+        options={"ftol": 1e-13},
+    )
+    shown = count - has_edge
+
+    def function(**x):
+        values = moments(np.array(list(x.values())))
+        return None if has_edge and values[-1] > levels[-1] else (values * units)[: 1 + shown]
+
+    return Case(
+        function,
+        {f"x{i}": [0, 1] for i in range(size)},
+        (levels * units[1:])[:shown].tolist(),
+        -exact.fun * units[0],
+        (exact.multipliers * units[0] / units[1:])[:shown].tolist(),
+        within=(5e-4 if has_edge else 2e-5) * units[0],
+        price_within=0.1 if has_edge else 0.02,
+        warning=None,
+    )
