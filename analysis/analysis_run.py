@@ -162,7 +162,7 @@ class _Job:
         for name in (uncertainty.outputs or ()) if is_solved else ():
             if name not in names:
                 raise unknown_name("output", name, numbers, "under uncertainty")
-        blank = self._analysis.blank_bands({name: store.variables[name] for name in names})
+        blank = self._analysis.band_arrays({n: store.variables[n] for n in names}, estimates)
         own = [name for name in store.variables if name not in store.derived]
         refuse_clashes(blank, [*own, *(dim for name in own for dim in store.variables[name].dims)])
         perturbed = None

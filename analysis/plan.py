@@ -8,6 +8,7 @@ from typing import Any
 from citysweep.analysis.bands.arrays import blank_bands
 from citysweep.analysis.bands.estimates import ADD_ERRORS, Estimates, read_estimates
 from citysweep.analysis.bands.spec import Uncertainty, read_uncertainty
+from citysweep.analysis.bands.targets import target_arrays
 from citysweep.analysis.cases import in_words, key_of
 from citysweep.analysis.derived import Arrays, refuse_clashes, union
 from citysweep.analysis.recalibration.fits import fit_arrays, moments_of
@@ -45,21 +46,25 @@ class Analysis:
     def model(self) -> Model:
         return self.sweep.model
 
-    def blank_bands(self, outputs: Mapping[str, Variable]) -> Arrays:
-        """For those of a cube's outputs that are to have a band."""
+    def band_arrays(
+        self, outputs: Mapping[str, Variable], estimates: Mapping[str, Estimates]
+    ) -> Arrays:
+        """For those of a cube's outputs that are to have a band. The bands themselves are blank."""
         if self.uncertainty is None:
             return {}
-        wanted = {n: v for n, v in outputs.items() if n in (self.uncertainty.outputs or outputs)}
-        wanted = {name: variable for name, variable in wanted.items() if variable.dtype == "<f8"}
+        names = self.uncertainty.outputs or outputs
+        wanted = {n: v for n, v in outputs.items() if n in names and v.dtype == "<f8"}
         moments = moments_of(self.calibrations) or union(e.moments for e in self.estimates.values())
-        return blank_bands(self.sweep, self.uncertainty, wanted, moments)
+        arrays = blank_bands(self.sweep, self.uncertainty, wanted, moments)
+        is_delta = self.uncertainty.method == "delta"
+        return arrays | (target_arrays(self.sweep.design, moments, estimates) if is_delta else {})
 
     def blank_arrays(self) -> Arrays:
         """All that the analysis will add, as far as the model declares its outputs."""
         sweep = self.sweep
         outputs = output_variables(sweep, declared_layout(sweep.model, sweep.outputs))
         fits = fit_arrays(sweep, self.calibrations) if self.calibrations else {}
-        return self.blank_bands(outputs) | fits
+        return self.band_arrays(outputs, {}) | fits
 
 
 def plan_analysis(

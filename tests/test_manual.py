@@ -93,8 +93,8 @@ def test_links_lead_somewhere(page):
     assert [link for link in LINK.findall(prose) if not (page.parent / link).exists()] == []
 
 
-def test_there_are_three_notebooks():
-    assert len(NOTEBOOKS) == 3
+def test_there_are_four_notebooks():
+    assert len(NOTEBOOKS) == 4
 
 
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)

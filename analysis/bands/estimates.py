@@ -29,7 +29,7 @@ class Estimates:
     is_log: NDArray[np.bool_]
     moments: list[str]
     sensitivity: Array
-    target_errors: Array
+    target_covariance: Array
     has_worst_case: bool
     warnings: list[str]
 
@@ -37,13 +37,24 @@ class Estimates:
     def std_errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
 
+    @property
+    def target_errors(self) -> Array:
+        return np.sqrt(np.diag(self.target_covariance))
+
     def as_json(self) -> dict[str, Any]:
-        return {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+        record = {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
+        variances = np.diag(self.target_covariance)
+        if np.array_equal(self.target_covariance, np.diag(variances)):  # there may be thousands
+            record["target_covariance"] = variances.tolist()
+        return record
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Estimates":
         plain = ("parameters", "moments", "has_worst_case", "warnings")
-        return cls(**{n: v if n in plain else np.array(v) for n, v in record.items()})
+        found = {n: v if n in plain else np.array(v) for n, v in record.items()}
+        if found["target_covariance"].ndim == 1:
+            found["target_covariance"] = np.diag(found["target_covariance"])
+        return cls(**found)
 
 
 def read_estimates(store: Store) -> Estimates:
@@ -55,16 +66,14 @@ def read_estimates(store: Store) -> Estimates:
         why = store.attrs["outcome_message"] or "It has not ended; `citysweep resume` carries on."
         raise InputError(f"it has no fit, so its errors mean nothing. {why}")
     parameters, sensitivity = store.read("parameter").tolist(), store.read("sensitivity")
-    errors = store.read("target_std_error")
+    given = store.spec.get("covariance")
+    of_targets = np.array(given) if given else np.diag(store.read("target_std_error") ** 2)
+    if "simulation_covariance" in variables:
+        of_targets = of_targets + store.read("simulation_covariance")
     if "estimate_covariance" in variables:
         covariance = store.read("estimate_covariance")
     else:  # the first release stored only its diagonal
-        given = store.spec.get("covariance")
-        covariance = (
-            sensitivity @ (np.array(given) if given else np.diag(errors**2)) @ sensitivity.T
-        )
-    if "simulation_covariance" in variables:
-        errors = np.sqrt(errors**2 + np.diag(store.read("simulation_covariance")))
+        covariance = sensitivity @ of_targets @ sensitivity.T
     warnings = str(store.attrs.get("warnings", "")).splitlines()
     if not (np.isfinite(covariance).all() and np.isfinite(sensitivity).all()):
         unknown = np.array(parameters)[~np.isfinite(np.diag(covariance))].tolist() or parameters
@@ -82,7 +91,7 @@ def read_estimates(store: Store) -> Estimates:
         is_log=store.read("log_scale") == 1 if has_logs else np.full(len(parameters), False),
         moments=store.read("moment").tolist(),
         sensitivity=sensitivity,
-        target_errors=errors,
+        target_covariance=of_targets,
         has_worst_case="worst_case_std_error" in variables,
         warnings=warnings,
     )

@@ -16,11 +16,13 @@ from citysweep.files import File, checked_file, replacing, write_text
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.moments import Moment
 from citysweep.model.status import STATUS_NAMES
+from citysweep.reports.presentation.bands import has_band, is_derived
 from citysweep.reports.presentation.entries import is_policy_search
 from citysweep.reports.presentation.labels import labels_of
 from citysweep.reports.presentation.quantities import axes_of, outputs_of, own_dims, spread_over
 from citysweep.reports.tables.formats import csv_text
 from citysweep.store.folders import Location
+from citysweep.store.store import DERIVED
 from citysweep.stores import dataset_of
 from citysweep.wording import spelt
 
@@ -72,7 +74,11 @@ def _narrowed(cube: xr.Dataset, variables: Iterable[str] | None) -> xr.Dataset:
     for name in names:
         if name not in outputs_of(cube):
             raise unknown_name("output", name, outputs_of(cube))
-    return cube[[name for name in ("status", "message") if name in cube] + names]
+    origins = [*names, "uncertainty"] if any(has_band(cube, name) for name in names) else names
+    bands = [name for name in cube.data_vars if cube[name].attrs.get(DERIVED) in origins]
+    return cube[
+        list(dict.fromkeys([n for n in ("status", "message") if n in cube] + names + bands))
+    ]
 
 
 def _preset(fit: xr.Dataset) -> str:
@@ -131,6 +137,9 @@ def _columns(cube: xr.Dataset) -> tuple[list[str], list[str]]:
     axes = set(axes_of(cube))
     riders = [str(n) for n, c in cube.coords.items() if n not in axes and set(c.dims) <= axes]
     arrays = [str(name) for name, array in cube.data_vars.items() if axes <= set(array.dims)]
+    arrays += [
+        n for n in ("estimate", "gap") if n in cube and is_derived(cube, n) and n not in arrays
+    ]
     numbers = [name for name in arrays if name != "status" and cube[name].dtype.kind in "fiu"]
     words = sorted(set(arrays) - set(numbers), key=lambda name: (name != "status", name))
     return [*axes_of(cube), *riders, *words], numbers

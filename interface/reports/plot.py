@@ -99,6 +99,11 @@ def own_drawings(cube: xr.Dataset) -> Drawings:
 def _drawn(cube: xr.Dataset, picture: Picture, presentation: Presentation, key: str) -> Figure:
     with blaming(key=key):
         frames = frames_of(cube, picture, presentation)
+    doubts = int((cube["band_message"] != "").sum()) if "band_message" in cube else 0
+    if doubts:
+        where = f"{doubts:,} point{'s' * (doubts > 1)}"
+        note = f"{picture.note} At {where} a band is missing or in doubt; the report says why."
+        picture = picture.model_copy(update={"note": note.strip()})
     return compose(picture, frames, picture.title or presentation.title)
 
 

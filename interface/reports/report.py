@@ -18,6 +18,7 @@ from citysweep.reports.presentation.entries import (
 )
 from citysweep.reports.presentation.quantities import axes_of, narrowed, outputs_of, positions
 from citysweep.reports.presentation.schema import Selection
+from citysweep.reports.tables.analyses import analysis_sheets
 from citysweep.reports.tables.best_policy import policy_sheets
 from citysweep.reports.tables.declared import declared_sheets, lay_out
 from citysweep.reports.tables.formats import BY_SUFFIX, to_markdown
@@ -93,11 +94,12 @@ def sheets_of(
     if is_policy_search(cube) and not (names or select):
         return [*policy_sheets(cube), *sheets]
     chosen = selection(select)
-    missing = missing_points(narrowed(cube, chosen))
+    part = narrowed(cube, chosen)
     sheets = sheets or [
         replace(_undeclared(cube, names, chosen, on_screen), title=presentation.title)
     ]
-    return [*sheets[:-1], replace(sheets[-1], notes=[*sheets[-1].notes, *missing])]
+    last = replace(sheets[-1], notes=[*sheets[-1].notes, *missing_points(part)])
+    return [*sheets[:-1], last, *analysis_sheets(part, names)]
 
 
 def _undeclared(cube: xr.Dataset, names: list[str], select: Selection, on_screen: bool) -> Sheet:

@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.patches import Patch
 
+from citysweep.reports.figures.bands import draw_band, draw_whiskers
 from citysweep.reports.figures.canvas import (
     COLOURS,
     GREY,
@@ -72,8 +73,9 @@ def draw_curves(axes: Axes, frame: Curves, signs: Key) -> Key:
             x = x + width * (number - (len(frame.curves) - 1) / 2)
             (axes.barh if flat else axes.bar)(x, curve.y, width * 0.94, color=style["color"])
             key[", ".join(curve.keys)] = Patch(color=style["color"])
+            draw_whiskers(axes, curve, x, flat, INK, signs)
         else:
-            key[", ".join(curve.keys)] = _line(axes, frame, curve, style)
+            key[", ".join(curve.keys)] = _line(axes, frame, curve, style, signs)
         if np.isfinite(curve.paper).any():
             colour = INK if frame.panel.kind == "bar" else style["color"]
             axes.plot(*_turned(flat, x, curve.paper), color=colour, zorder=4, **_PAPER)
@@ -92,14 +94,16 @@ def draw_curves(axes: Axes, frame: Curves, signs: Key) -> Key:
     return key
 
 
-def _line(axes: Axes, frame: Curves, curve: Curve, style: Style) -> Any:
+def _line(axes: Axes, frame: Curves, curve: Curve, style: Style, signs: Key) -> Any:
     if frame.panel.kind == "scatter":
         size = float(np.clip(70 / np.sqrt(curve.x.size), 0.6, 5))
         dots: Style = {"linestyle": "none", "marker": "o", "markersize": size, "alpha": 0.75}
         axes.plot(curve.x, curve.y, markeredgewidth=0, rasterized=size < 1, **style | dots)
+        draw_whiskers(axes, curve, curve.x, False, style["color"], signs)
         return sample(marker="o", color=style["color"])
     order = np.argsort(curve.x) if frame.x.is_dimension else np.arange(curve.x.size)
     x, y = curve.x[order], curve.y[order]
+    draw_band(axes, curve, order, style["color"], signs)
     # A point between two gaps has no line to show it.
     gaps = np.pad(np.isnan(y), 1, constant_values=True)
     is_sparse = x.size <= _MOST_DOTS_ON_A_LINE and len(frame.curves) <= _MOST_KEYS

@@ -13,6 +13,7 @@ from scipy.ndimage import distance_transform_edt
 
 from citysweep.model.protocol import Array
 from citysweep.model.status import Status
+from citysweep.reports.figures.bands import mark_unsure_signs
 from citysweep.reports.figures.canvas import INK, NO_RESULT, Key, sample
 from citysweep.reports.figures.curves import draw_spot
 from citysweep.reports.presentation.frames import Surface
@@ -31,6 +32,7 @@ def draw_surface(axes: Axes, frame: Surface, signs: Key) -> ScalarMappable:
     levels, scale = _scale(frame)
     if frame.panel.kind == "scatter":
         _scatter(axes, frame, scale, signs)
+        mark_unsure_signs(axes, frame, False, signs)
     else:
         _grid(axes, frame, levels, scale, signs)
     for spot in frame.spots:
@@ -73,6 +75,7 @@ def _grid(axes: Axes, frame: Surface, levels: Array, scale: ScalarMappable, sign
             signs["Zero"] = sample(color=INK, linestyle="-", linewidth=1.3)
     else:
         axes.pcolormesh(x, y, values, rasterized=True, **colours)
+    mark_unsure_signs(axes, frame, is_smooth, signs)
     for code, fill in FILLS.items():
         if (covered := gaps & (status == code)).any():
             cells = np.where(covered, 1.0, np.nan)

@@ -16,6 +16,7 @@ from citysweep.reports.presentation.frames import (
     combinations,
     coordinates,
     dimension_axis,
+    ends_of,
     extreme,
     facets,
     is_centred,
@@ -82,7 +83,7 @@ def _curve(
     found = [(mark, _marked(mark, y, along)) for mark in panel.marks]
     spots = [Spot(m.label, xs[n], ys[n]) for m, n in found if n is not None and np.isfinite(ys[n])]
     paper = np.where(y.paper.values == "", np.nan, y.paper.values).astype(float)
-    return Curve(keys, xs, ys, status, paper, spots)
+    return Curve(keys, xs, ys, status, paper, spots, ends_of(y, [along]))
 
 
 def _marked(mark: Mark, y: Measured, along: str) -> int | None:

@@ -10,6 +10,7 @@ import xarray as xr
 
 from citysweep.model.errors import InputError
 from citysweep.model.moments import Moment
+from citysweep.reports.presentation.bands import has_band, is_derived
 from citysweep.reports.presentation.labels import Cube, is_numeric, labels_of, units_of
 from citysweep.reports.presentation.quantities import axes_of, measure, outputs_of, own_dims
 from citysweep.reports.presentation.schema import Panel, Picture, Quantity, Selection, Table
@@ -23,11 +24,13 @@ _MOST_NUMBERS_IN_A_BRIEF_OUTPUT = 4
 
 
 def ranked_outputs(cube: xr.Dataset) -> list[str]:
-    """Welfare first, then single numbers, then the rest, each in the cube's order."""
-    names = outputs_of(cube)
+    """Those with a band first, then welfare, then single numbers, each in the cube's order."""
+    names = [name for name in outputs_of(cube) if not is_derived(cube, name)]
     if not names:
         raise InputError("there are no results to show yet")
-    return sorted(names, key=lambda name: (name != "welfare", bool(own_dims(cube, name))))
+    return sorted(
+        names, key=lambda n: (not has_band(cube, n), n != "welfare", bool(own_dims(cube, n)))
+    )
 
 
 def default_picture(cube: xr.Dataset, variable: str | None, select: Selection) -> Picture:

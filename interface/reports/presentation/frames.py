@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -45,6 +46,14 @@ class Spot:
     y: float | None
 
 
+class Ends(NamedTuple):
+    """An error band, shaped like its values."""
+
+    lower: Array
+    upper: Array
+    name: str
+
+
 @dataclass(frozen=True)
 class Curve:
     """One line, or one bar of each group. `keys` say what sets it apart from the others."""
@@ -55,6 +64,7 @@ class Curve:
     status: NDArray[np.int8]
     paper: Array
     spots: list[Spot]
+    band: Ends | None = None
 
 
 @dataclass(frozen=True)
@@ -86,9 +96,16 @@ class Surface:
     spots: list[Spot]
     limits: tuple[float, float]
     centred: bool
+    band: Ends | None = None
 
 
 Frame = Curves | Surface
+
+
+def ends_of(measured: Measured, dims: list[str]) -> Ends | None:
+    if (band := measured.band) is None:
+        return None
+    return Ends(band.lower.transpose(*dims).values, band.upper.transpose(*dims).values, band.name)
 
 
 def extreme(mark: Mark, values: Array) -> int | None:

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.moments import parse_moment
 from citysweep.model.status import Status
+from citysweep.reports.presentation.bands import Band, band_of, band_of_change
 from citysweep.reports.presentation.labels import (
     Cube,
     description_of,
@@ -28,6 +29,13 @@ _CHANGES: dict[str, Callable[[Any, Any], Any]] = {
     "difference": lambda value, base: value - base,
     "ratio": lambda value, base: value / base,
 }
+# The slopes of each change in the value and in the baseline's.
+_SLOPES: dict[str, Callable[[Any, Any], tuple[Any, Any]]] = {
+    "log": lambda value, base: (100 / value, -100 / base),
+    "percent": lambda value, base: (100 / base, -100 * value / base**2),
+    "difference": lambda value, base: (1, -1),
+    "ratio": lambda value, base: (1 / base, -value / base**2),
+}
 _CHANGE_UNITS = {"log": "100 × log change", "percent": "% change", "ratio": "baseline = 1"}
 
 
@@ -36,6 +44,7 @@ class Measured:
     """A quantity's numbers. The four arrays have the same dimensions.
 
     `level` is NaN except in the cells that are their own baseline, and `paper` holds text.
+    `band` is that of `value`, and `level_band` that of `level`.
     """
 
     value: xr.DataArray
@@ -46,6 +55,8 @@ class Measured:
     description: str
     level_units: str
     change: str
+    band: Band | None = None
+    level_band: Band | None = None
 
     @property
     def dims(self) -> list[str]:
@@ -63,7 +74,8 @@ class Measured:
         arrays: dict[str, Any] = {
             part: getattr(self, part).isel(index) for part in ("value", "level", "status", "paper")
         }
-        return replace(self, **arrays)
+        bands = {"band": self.band, "level_band": self.level_band}
+        return replace(self, **arrays | {n: band and band.at(index) for n, band in bands.items()})
 
 
 def axes_of(cube: xr.Dataset) -> list[str]:
@@ -120,11 +132,16 @@ def measure(cube: xr.Dataset, quantity: Quantity, printed: Sequence[Printed] = (
     scale = 1.0 if quantity.scale is None else quantity.scale
     value = array.isel(early).astype(float).compute() * scale
     level = xr.full_like(value, np.nan)
+    band = level_band = band_of(cube, name, early, scale)
     if change != "level" and base:
         level[base] = value[base]
         with np.errstate(all="ignore"):
-            changed = _CHANGES[change](value, value.isel(base, drop=True))
-        value = changed.where(np.isfinite(changed))
+            pair = value, value.isel(base, drop=True)
+            changed = _CHANGES[change](*pair)
+            value = changed.where(np.isfinite(changed))
+            band = band and band_of_change(
+                cube, name, early, scale, base, value, _SLOPES[change](*pair)
+            )
     else:
         change = "level"
     return Measured(
@@ -136,6 +153,8 @@ def measure(cube: xr.Dataset, quantity: Quantity, printed: Sequence[Printed] = (
         description=", ".join([description_of(array), *map(str, own_labels.values())]),
         level_units=_scaled_units(units_of(array), scale),
         change=change,
+        band=band,
+        level_band=level_band,
     ).at(late)
 
 

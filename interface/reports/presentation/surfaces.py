@@ -13,6 +13,7 @@ from citysweep.reports.presentation.frames import (
     applies,
     coordinates,
     dimension_axis,
+    ends_of,
     extreme,
     facets,
     is_centred,
@@ -54,7 +55,10 @@ def surfaces_of(cube: xr.Dataset, panel: Panel) -> Iterator[Surface]:
         marks = [mark for mark in panel.marks if applies(mark, part)]
         spots = [spot for mark in marks for spot in _spot(mark, dims, xs, ys, values)]
         z_axis = quantity_axis(panel.z, z)
-        yield Surface(panel, title, x, y, z_axis, xs, ys, values, status, spots, limits, centred)
+        band = ends_of(part, dims[::-1])
+        yield Surface(
+            panel, title, x, y, z_axis, xs, ys, values, status, spots, limits, centred, band
+        )
 
 
 def _spot(mark: Mark, dims: list[str], xs: Array, ys: Array, values: Array) -> list[Spot]:

@@ -10,10 +10,11 @@ import xarray as xr
 
 from citysweep.model.errors import InputError
 from citysweep.model.status import Status
+from citysweep.reports.presentation.bands import Band
 from citysweep.reports.presentation.labels import labels_of, named, shown
 from citysweep.reports.presentation.quantities import Measured, check_dims, measure, positions
 from citysweep.reports.presentation.schema import Presentation, Printed, Quantity, Table, merged
-from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell, number_format
+from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell, number_format, with_error
 from citysweep.specs.schema import blaming
 from citysweep.wording import with_units
 
@@ -29,6 +30,11 @@ _CHANGE_WORDS = {
 }
 
 
+def _with_errors(values: xr.DataArray, band: Band | None) -> Any:
+    """Whole numbers are shown with decimals if their errors have them."""
+    return values if band is None else [values, band.std_error.where(values.notnull())]
+
+
 class _Block:
     """The cells where one of the table's rows meets one of its columns."""
 
@@ -37,9 +43,12 @@ class _Block:
         self.labels = {dim: labels_of(measured.value, dim) for dim in measured.dims}
         self._index = {d: {label: n for n, label in enumerate(s)} for d, s in self.labels.items()}
         self._shows_changes = measured.change not in ("level", "ratio")
-        self._level_format = number_format(measured.level, digits)
+        self._level_format = number_format(
+            _with_errors(measured.level, measured.level_band), digits
+        )
         self._format = number_format(
-            measured.value, change_digits if self._shows_changes else digits
+            _with_errors(measured.value, measured.band),
+            change_digits if self._shows_changes else digits,
         )
 
     @property
@@ -57,8 +66,11 @@ class _Block:
         if status != Status.OK:
             return Cell(_NO_RESULT.get(status, "failed"), None, paper)
         if self._shows_changes and not np.isnan(measured.level.data[at]):
-            return number_cell(measured.level.data[at], self._level_format, paper)
-        return number_cell(measured.value.data[at], self._format, paper)
+            values, band, form = measured.level, measured.level_band, self._level_format
+        else:
+            values, band, form = measured.value, measured.band, self._format
+        cell = number_cell(values.data[at], form, paper)
+        return cell if band is None else with_error(cell, band.std_error.data[at], form)
 
 
 @dataclass(frozen=True)

@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import math
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -95,15 +96,19 @@ def to_csv(sheets: Sequence[Sheet]) -> str:
     for number, sheet in enumerate(sheets):
         if len(sheets) > 1:
             writer.writerows([[]] * (number > 0) + [[csv_text(sheet.title)]])
-        beside = [sheet.has_paper(column) for column in range(len(sheet.headers))]
+        beside = [(sheet.has_errors(n), sheet.has_paper(n)) for n in range(len(sheet.headers))]
         header = list(sheet.stubs)
-        for parts, has_paper in zip(sheet.headers, beside, strict=True):
-            header += [", ".join(parts) or "value"] + [", ".join([*parts, "paper"])] * has_paper
+        for parts, (has_errors, has_paper) in zip(sheet.headers, beside, strict=True):
+            header += [", ".join(parts) or "value"]
+            header += [", ".join([*parts, "std. error"])] * has_errors
+            header += [", ".join([*parts, "paper"])] * has_paper
         writer.writerow(map(csv_text, header))
         for row in sheet.rows:
             cells = list(row.labels)
-            for cell, has_paper in zip(row.cells, beside, strict=False):
+            for cell, (has_errors, has_paper) in zip(row.cells, beside, strict=False):
+                is_known = cell.std_error is not None and not math.isnan(cell.std_error)
                 cells += [cell.text if cell.value is None else repr(cell.value)]
+                cells += [repr(cell.std_error) if is_known else ""] * has_errors
                 cells += [cell.paper] * has_paper
             writer.writerow(map(csv_text, cells + [""] * (len(header) - len(cells))))
     return text.getvalue()

@@ -2,22 +2,27 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 NO_VALUE = "–"
 PAPER_NOTE = "The paper's figures are in square brackets."
+ERROR_NOTE = "Standard errors are in round brackets."
 
 
 @dataclass(frozen=True)
 class Cell:
-    """`value` is None where there is only text. `paper` is the paper's figure as printed."""
+    """`value` is None where there is only text. `paper` is the paper's figure as printed.
+
+    A standard error is in the text too. It is NaN where one was asked for, and is unknown.
+    """
 
     text: str = ""
     value: float | None = None
     paper: str = ""
+    std_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -42,10 +47,14 @@ class Sheet:
     def has_paper(self, column: int) -> bool:
         return any(row.cells[column].paper for row in self.rows if row.cells)
 
+    def has_errors(self, column: int) -> bool:
+        return any(row.cells[column].std_error is not None for row in self.rows if row.cells)
+
     @property
     def all_notes(self) -> list[str]:
         has_paper = any(map(self.has_paper, range(len(self.headers))))
-        return [PAPER_NOTE] * has_paper + list(self.notes)
+        has_errors = any(map(self.has_errors, range(len(self.headers))))
+        return [PAPER_NOTE] * has_paper + [ERROR_NOTE] * has_errors + list(self.notes)
 
     def sparse_rows(self) -> list[Row]:
         """The rows, without the outer labels that repeat the row above."""
@@ -76,3 +85,13 @@ def number_cell(value: float, form: str | None = None, paper: str = "") -> Cell:
     if math.isnan(value):
         return Cell(NO_VALUE, None, paper)
     return Cell(format(value, form or number_format(value)), float(value), paper)
+
+
+def with_error(cell: Cell, std_error: float, form: str) -> Cell:
+    """An error that would be rounded to nothing keeps one digit."""
+    if cell.value is None:
+        return cell
+    text = number_cell(std_error, form).text
+    if std_error > 1e-9 * abs(cell.value) and float(text) == 0:
+        text = f"{std_error:.1g}"
+    return replace(cell, text=f"{cell.text} ({text})", std_error=float(std_error))

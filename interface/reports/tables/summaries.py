@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from citysweep.model.causes import by_cause
 from citysweep.model.status import Status
@@ -11,6 +12,7 @@ from citysweep.reports.presentation.labels import labels_of
 from citysweep.reports.presentation.quantities import measure
 from citysweep.reports.presentation.schema import Quantity, Selection
 from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell, number_format
+from citysweep.store.store import ANALYSIS
 from citysweep.wording import spelt, with_units
 
 _MOST_REASONS = 10
@@ -89,20 +91,32 @@ def missing_points(cube: xr.Dataset) -> list[str]:
     status = cube["status"].compute()
     lines = []
     for code, words in _NO_RESULT.items():
-        places = np.flatnonzero(status.values == code)
-        reasons: dict[str, list[int]] = {}
-        if places.size:
-            messages = cube["message"].values.reshape(-1)
-            causes = by_cause(map(str, messages[places]))
-            reasons = {message: places[same].tolist() for message, same in causes.items()}
-        most = _MOST_REASONS if len(reasons) <= _MOST_REASONS else 3
-        for message, same in list(reasons.items())[:most]:
-            others = f" and {len(same) - 1:,} more" if len(same) > 1 else ""
-            lines.append(f"{words} at {_place(status, same[0]) or 'this point'}{others}: {message}")
-        if rest := sum(len(same) for same in list(reasons.values())[most:]):
-            lines.append(f"{words} at {rest:,} more points; the store's messages say why.")
+        lines += _reasons(cube, "message", np.flatnonzero(status.values == code), words)
     if pending := int((status == Status.PENDING).sum()):
         lines.append(f"{pending:,} of {status.size:,} points are not solved yet.")
+    if "band_message" in cube:
+        doubted = np.flatnonzero(cube["band_message"].values != "")
+        lines += _reasons(cube, "band_message", doubted, "A band is missing or in doubt")
+    if cube.attrs.get(ANALYSIS) == "running" and not pending:
+        lines.append("The error bands or the calibrations are not finished yet.")
+    if ANALYSIS in cube.attrs:
+        lines += [f"Warning: {text}" for text in cube.attrs.get("warnings", "").splitlines()]
+    return lines
+
+
+def _reasons(cube: xr.Dataset, array: str, places: NDArray[np.intp], words: str) -> list[str]:
+    if not places.size:
+        return []
+    causes = by_cause(map(str, cube[array].values.reshape(-1)[places]))
+    reasons = {message: places[same].tolist() for message, same in causes.items()}
+    most = _MOST_REASONS if len(reasons) <= _MOST_REASONS else 3
+    lines = []
+    for message, same in list(reasons.items())[:most]:
+        others = f" and {len(same) - 1:,} more" if len(same) > 1 else ""
+        place = _place(cube["status"], same[0]) or "this point"
+        lines.append(f"{words} at {place}{others}: {message}")
+    if rest := sum(len(same) for same in list(reasons.values())[most:]):
+        lines.append(f"{words} at {rest:,} more points; the store's messages say why.")
     return lines
 
 

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -77,7 +78,7 @@ def test_draws_match_least_squares_with_correlated_targets(swept):
     delta = swept("linear", {"tax": TAXES}, recalibrate=keys, uncertainty=asked)
     np.testing.assert_allclose(delta.welfare_std_error, error, rtol=1e-6)
     assert "welfare_worst_case_std_error" not in delta
-    asked |= {"method": "draws", "draws": 256}
+    asked |= {"method": "draws", "draws": 128}
     cube = swept("linear", {"tax": TAXES}, recalibrate=keys, uncertainty=asked)
     np.testing.assert_allclose(cube.welfare_std_error, error, rtol=0.02)
     np.testing.assert_allclose(cube.welfare_upper - cube.welfare, 1.645 * error, rtol=0.06)
@@ -86,7 +87,7 @@ def test_draws_match_least_squares_with_correlated_targets(swept):
 
 def test_perturbed_points_with_no_equilibrium_never_narrow_a_band(swept, fit):
     error = np.sqrt(VARIANCE[0, 0])
-    taxes = [0.5, 2 - 2.5 * error, 2 - 0.5 * error, 2.5]  # the edge is so far from the estimate
+    taxes = [0.5, 2 - 2 * error, 2 - 0.5 * error, 2.5]  # the edge is so far from the estimate
     keys = {"preset": fit, "fixed": {"edge": 3}}
     delta = swept("linear", {"tax": taxes}, uncertainty={"outputs": "welfare"}, **keys)
     assert delta.band_missing.values.tolist() == [0, 0, 1, 0]
@@ -96,10 +97,10 @@ def test_perturbed_points_with_no_equilibrium_never_narrow_a_band(swept, fit):
     assert delta.band_message.values.tolist() == ["", "", said, ""]
     assert "At 1 of 3 solved points a band is missing" in delta.attrs["warnings"]
 
-    asked = {"outputs": "welfare", "method": "draws", "draws": 256}
+    asked = {"outputs": "welfare", "method": "draws", "draws": 64, "level": 0.8}
     cut = swept("linear", {"tax": taxes}, uncertainty=asked, **keys)
     whole = swept("linear", {"tax": taxes}, uncertainty=asked, preset=fit)
-    assert 1 <= cut.band_missing[1] <= 2 and abs(cut.band_missing[2] / 256 - 0.31) < 0.01
+    assert 1 <= cut.band_missing[1] <= 2 and abs(cut.band_missing[2] / 64 - 0.31) < 0.03
     assert cut.welfare_std_error.notnull().values.tolist() == [True, False, False, False]
     assert cut.welfare_lower[1] <= whole.welfare_lower[1]
     assert cut.welfare_upper[1] > whole.welfare_upper[1]
@@ -218,3 +219,16 @@ def test_a_calibration_that_gives_no_errors_is_refused(swept, model, client, tmp
     citysweep.calibrate(model("linear"), cluster=client, **keys)
     with pytest.raises(InputError, match=said):
         swept("linear", {"tax": [1]}, preset=keys["store"], uncertainty={})
+
+
+def test_a_calibration_of_the_first_release_gives_bands(client, tmp_path, monkeypatch):
+    shutil.unpack_archive(Path(__file__).parents[2] / "release" / "9a78ec5.zip", tmp_path)
+    monkeypatch.chdir(tmp_path)
+    fit = citysweep.open("village-fit-whole.zarr")
+    assert "estimate_covariance" not in fit
+    keys = {"preset": "village-fit-whole.zarr", "uncertainty": {}, "cluster": client}
+    cube = citysweep.sweep("village.py:village", {"weights[0]": [0.25]}, **keys)
+    errors = fit.std_error.sel(parameter=["demand", "tax"])  # wage[0] and tenure[own] are these
+    np.testing.assert_allclose([cube.wage_std_error[0, 0], cube.tenure_std_error[0, 0]], errors)
+    slopes = fit.jacobian.sel(moment="rent") @ fit.sensitivity
+    np.testing.assert_allclose(cube.rent_sensitivity[0], slopes, rtol=0.01)

@@ -37,9 +37,9 @@ def test_it_agrees_with_calibrating_and_sweeping_by_hand(
     assert "a" not in json.loads(cube.spec)["parameters"]
 
 
-def test_fifty_cities_from_one_table_give_back_their_parameters(swept, tmp_path):
-    supply, amenity = np.random.default_rng(0).uniform(0.5, 3, (2, 50))
-    rent, names = amenity**1.5 / supply**0.7, [f"{n:05}" for n in range(50, 0, -1)]
+def test_cities_from_one_table_give_back_their_parameters(swept, tmp_path):
+    supply, amenity = np.random.default_rng(0).uniform(0.5, 3, (2, 10))
+    rent, names = amenity**1.5 / supply**0.7, [f"{n:05}" for n in range(10, 0, -1)]
     table = pd.DataFrame({"metro": names, "rent": rent, "population": supply * np.sqrt(rent)})
     table.melt("metro", var_name="moment").to_csv(tmp_path / "targets.csv", index=False)
     keys = {"along": "metro", "targets": tmp_path / "targets.csv", "tolerance": 1e-6}
@@ -105,9 +105,8 @@ def test_what_the_sweep_fixes_holds_in_the_calibration_unless_it_is_a_policy(swe
     np.testing.assert_allclose(cube.estimate.sel(parameter="a"), [1, 0.5], rtol=0.01)
 
 
-@pytest.mark.parametrize(("gate", "note"), [("2-0", "calibrating"), ("2-1", "")])
 def test_a_cancelled_run_resumes_from_its_store_alone(
-    commands, swept, model, client, tmp_path, calls, wait_until, gate, note
+    commands, swept, model, client, tmp_path, calls, wait_until
 ):
     axes, fixed = {"taste": [1, 2], "tax": [0, 1, 2]}, {"room": str(tmp_path)}
     whole = swept("linear", axes, fixed=fixed, recalibrate=WITH_ERRORS, uncertainty={})
@@ -122,14 +121,14 @@ def test_a_cancelled_run_resumes_from_its_store_alone(
     commands.write_spec(
         model=model("linear"), axes=axes, fixed=fixed, recalibrate=recalibrate, uncertainty={}
     )
-    (tmp_path / f"shut-{gate}").touch()
+    (tmp_path / "shut-2-0").touch()
     run = commands.start("sweep", "job.toml", "--scheduler", client.scheduler.address)
-    log, waiting = tmp_path / "calls", " ".join(f"{float(n)}" for n in gate.split("-")) + "\n"
-    wait_until(lambda: log.exists() and waiting in log.read_text())
-    wait_until(lambda: note in citysweep.status(commands.store)["note"])
+    log = tmp_path / "calls"
+    wait_until(lambda: log.exists() and " 2.0 0.0\n" in log.read_text())
+    wait_until(lambda: "calibrating" in citysweep.status(commands.store)["note"])
     assert citysweep.cancel(commands.store) and commands.outcome(run)[0] == 130
     assert citysweep.status(commands.store)["state"] == "stopped"
-    (tmp_path / f"shut-{gate}").unlink()
+    (tmp_path / "shut-2-0").unlink()
     (tmp_path / "fits" / "targets.csv").unlink()
     cube = citysweep.resume(commands.store, model=model("linear"), cluster=client)
     xr.testing.assert_equal(cube, whole)

@@ -1,0 +1,136 @@
+"""The city's error bands: what they cost, and whether real recalibrations spread as they say.
+
+    python benchmarks/bands.py [--part time|spread|cities]... [--sets 100] [--stores FOLDER]
+
+`time` sets the command `citysweep sweep mandate-bands` beside `mandate-zoning`. `spread` draws sets
+of targets from their assumed errors, calibrates to each, and solves the policies from each fit.
+`cities` recalibrates a small model to fifty made-up cities, from one table.
+"""
+
+import argparse
+import subprocess
+import sys
+import tempfile
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from harness import interleaved, print_table, ratio, seconds_of, spread
+from scipy.stats import norm, qmc
+
+import citysweep
+from citysweep import data
+from citysweep.cluster.client import connected
+from citysweep.model.loading import load_model
+
+STUDY = data.read_toml("studies/mandate-bands.toml")
+MANDATES = [0, 1, 2, 3]
+# A search gets this many trials: enough to fit, and too few to go on to inference, which is unused.
+TRIALS = 24
+TOLERANCE = 0.001
+
+
+def command_seconds(study: str) -> float:
+    with tempfile.TemporaryDirectory() as folder:
+        command = [sys.executable, "-m", "citysweep", "sweep", study]
+        return seconds_of(
+            lambda: subprocess.run(command, cwd=folder, check=True, capture_output=True)
+        )
+
+
+def time_part(rounds: int) -> None:
+    citysweep.solve("city")  # compiles, if need be
+    studies = ("mandate-bands", "mandate-zoning")
+    seconds = interleaved({study: partial(command_seconds, study) for study in studies}, rounds)
+    bands, zoning = (seconds[study] for study in studies)
+    print_table(
+        [*studies, "Ratio"], [[spread(bands, "s"), spread(zoning, "s"), ratio(bands, zoning)]]
+    )
+
+
+def perturbed_targets(sets: int) -> pd.DataFrame:
+    """From a Latin hypercube, whose spread is steadier than that of independent draws."""
+    targets = pd.DataFrame(STUDY["recalibrate"]["targets"]).T
+    normal = norm.ppf(qmc.LatinHypercube(len(targets), seed=0).random(sets))
+    values = targets["value"].to_numpy() + normal * targets["std_error"].to_numpy()
+    table = pd.DataFrame(values, columns=targets.index).rename_axis("set").reset_index()
+    return table.melt("set", var_name="moment")
+
+
+def spread_part(sets: int, folder: Path, cluster: Any) -> None:
+    def swept(store: str, **keys: Any) -> xr.Dataset:
+        keys |= {"outputs": ["welfare"], "store": folder / store, "cluster": cluster}
+        return citysweep.sweep("city", {"mandate": MANDATES}, **keys)
+
+    named = data.read_toml("studies/new-york.toml")
+    fit = folder / "fit.zarr"
+    citysweep.run(named | {"targets": STUDY["recalibrate"]["targets"]}, fit, cluster=cluster)
+    delta = swept("delta.zarr", preset=fit, uncertainty={})
+    draws = swept("draws.zarr", preset=fit, uncertainty={"method": "draws"})
+    keys = {"along": ["set"], "free": named["free"], "targets": perturbed_targets(sets)}
+    real = swept(
+        "real.zarr", preset=fit, recalibrate=keys | {"trials": TRIALS, "tolerance": TOLERANCE}
+    )
+    report(delta, draws, real)
+
+
+def made_up(supply: float = 1.0, amenity: float = 1.0, upzoning: float = 1.0) -> dict[str, float]:
+    rent = amenity**1.5 / (supply * upzoning) ** 0.7
+    return {"rent": rent, "population": supply * upzoning * rent**0.5}
+
+
+def cities_part(cluster: Any) -> None:
+    truth = np.random.default_rng(0).uniform(0.5, 3, (50, 2))
+    table = pd.DataFrame([made_up(*row) for row in truth]).rename_axis("metro").reset_index()
+    keys = {"along": ["metro"], "targets": table.melt("metro", var_name="moment")}
+    keys |= {"free": {"supply": [0.1, 5], "amenity": [0.1, 5]}, "tolerance": 1e-6}
+    cube = citysweep.sweep(made_up, {"upzoning": [1, 2]}, recalibrate=keys, cluster=cluster)
+    error = np.abs(cube["estimate"].values / truth - 1).max()
+    print(f"{len(truth)} made-up cities give back their parameters within {error:.1e} of each.")
+
+
+def report(delta: xr.Dataset, draws: xr.Dataset, real: xr.Dataset) -> None:
+    rows = []
+    for mandate in (each for each in MANDATES if each != 1):
+        first, second = (float(c["welfare_std_error"].sel(mandate=mandate)) for c in (delta, draws))
+        welfare = real["welfare"].sel(mandate=mandate)
+        third = float(welfare.std(ddof=1))
+        errors = [first, second, third]
+        rows.append(
+            [
+                mandate,
+                f"{float(delta['welfare'].sel(mandate=mandate)):.3f}",
+                *(f"{error:.4f}" for error in errors),
+                f"{100 * (np.max(errors) / np.min(errors) - 1):.1f}%",
+                int(welfare.count()),
+            ]
+        )
+    header = ["Mandate", "Welfare (%)", "Delta", "Draws", "Recalibrations", "Widest gap", "Of sets"]
+    print_table(header, rows)
+    fits = int((real["calibration_status"] == 1).sum())
+    print(f"{fits} of {real.sizes['set']} sets of targets were met within {TOLERANCE:.1%}.")
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("--part", action="append", choices=["time", "spread", "cities"])
+    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--sets", type=int, default=100)
+    parser.add_argument("--workers", type=int)
+    parser.add_argument("--stores", type=Path, help="keep the stores here, and resume them")
+    options = parser.parse_args()
+    parts = options.part or ["time", "spread", "cities"]
+    if "time" in parts:
+        time_part(options.rounds)
+    if "cities" in parts:
+        with connected(workers=options.workers) as client:
+            cities_part(client)
+    if "spread" in parts:
+        with (
+            tempfile.TemporaryDirectory() as scratch,
+            connected(load_model("city"), workers=options.workers) as client,
+        ):
+            spread_part(options.sets, options.stores or Path(scratch), client)

@@ -1,0 +1,108 @@
+"""What a sweep's report gains from an analysis: its calibrations, and what drives its bands."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+import xarray as xr
+
+from citysweep.model.moments import Moment
+from citysweep.model.status import Status
+from citysweep.reports.presentation.bands import has_band
+from citysweep.reports.presentation.defaults import ranked_outputs
+from citysweep.reports.presentation.labels import labels_of, named, shown
+from citysweep.reports.presentation.quantities import (
+    axes_of,
+    narrowed,
+    outputs_of,
+    own_dims,
+    resolved,
+)
+from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell, number_format, with_error
+from citysweep.wording import spelt
+
+_MOST_TARGETS = 12
+
+
+def analysis_sheets(cube: xr.Dataset, variables: Sequence[str]) -> list[Sheet]:
+    """The drivers are those of the `variables` that were asked for, or else of the first output."""
+    sheets = [_calibrations(cube)] if "calibration_status" in cube else []
+    if "target_covariance" in cube and any(has_band(cube, name) for name in outputs_of(cube)):
+        for text in variables or ranked_outputs(cube)[:1]:
+            name, labels = resolved(cube, text)
+            part = narrowed(cube, labels)
+            if has_band(cube, name) and (part[f"{name}_std_error"] > 0).any():
+                sheets.append(_drivers(part, name))
+    return sheets
+
+
+def _calibrations(cube: xr.Dataset) -> Sheet:
+    """Calibrations go across, unless there are more of them than of parameters."""
+    along = [str(dim) for dim in cube["calibration_status"].dims]
+    parameters = labels_of(cube, "parameter")
+    places = list(itertools.product(*(enumerate(labels_of(cube, dim)) for dim in along)))
+    estimates = cube["estimate"].transpose(*along, "parameter").values.reshape(len(places), -1)
+    errors = cube.get("estimate_std_error")
+    errors = (
+        None if errors is None else errors.transpose(*along, ...).values.reshape(estimates.shape)
+    )
+    gaps = abs(cube["gap"]).fillna(-1).max("moment").transpose(*along).values.ravel()
+    has_fit = cube["calibration_status"].values.ravel() == Status.OK
+    table = []
+    for n in range(len(places)):
+        cells = []
+        for p in range(len(parameters)):
+            form = number_format(
+                estimates[:, p] if errors is None else [estimates[:, p], errors[:, p]]
+            )
+            cell = number_cell(estimates[n, p], form) if has_fit[n] else Cell("no fit")
+            cells.append(cell if errors is None else with_error(cell, errors[n, p], form))
+        table.append([*cells, number_cell(100 * gaps[n] if gaps[n] >= 0 else np.nan, "z.2f")])
+    names = [*parameters, "Largest gap (%)"]
+    labels = [[label for _, label in place] for place in places]
+    if len(places) > max(len(parameters), 4):
+        rows = [
+            Row([shown(dim, label, {}) for dim, label in zip(along, own, strict=True)], cells)
+            for own, cells in zip(labels, table, strict=True)
+        ]
+        return Sheet("Calibrations", along, [[name] for name in names], rows)
+    headers = [
+        [named(dim, label, {}) for dim, label in zip(along, own, strict=True)] or ["Estimate"]
+        for own in labels
+    ]
+    rows = [Row([name], cells) for name, *cells in zip(names, *table, strict=True)]
+    return Sheet("Calibration" + "s" * bool(along), ["Parameter"], headers, rows)
+
+
+def _drivers(cube: xr.Dataset, name: str) -> Sheet:
+    """Where the band is widest, what one standard error of each target does to the output."""
+    errors = cube[f"{name}_std_error"].compute()
+    at = dict(zip(errors.dims, np.unravel_index(np.nanargmax(errors), errors.shape), strict=True))
+    slopes = cube[f"{name}_sensitivity"].isel(at).values
+    covariance = cube["target_covariance"].isel(at, missing_dims="ignore").values
+    spreads = np.sqrt(np.diag(covariance))
+    effects, shares = (
+        slopes * spreads,
+        100 * slopes * (covariance @ slopes) / errors[at].item() ** 2,
+    )
+    order = [n for n in np.argsort(-np.abs(effects), kind="stable") if spreads[n] > 0]
+    moments, form = labels_of(cube, "moment"), number_format(effects)
+    rows = [
+        Row(
+            [moments[n]],
+            [
+                number_cell(spreads[n]),
+                number_cell(effects[n], form),
+                number_cell(shares[n], "z.0f"),
+            ],
+        )
+        for n in order[:_MOST_TARGETS]
+    ]
+    labels = {str(dim): labels_of(cube[dim][n], dim)[0] for dim, n in at.items()}
+    moment = Moment(name, tuple(spelt(labels[dim]) for dim in own_dims(cube, name)))
+    place = ", ".join(f"{dim} = {spelt(labels[dim])}" for dim in axes_of(cube))
+    notes = [f"At {place}, where its band is widest."] if place else []
+    if len(order) > _MOST_TARGETS:
+        notes.append(f"The other {len(order) - _MOST_TARGETS:,} targets are in {name}_sensitivity.")
+    headers = [["Its std. error"], ["Effect of one std. error"], ["Share of the variance (%)"]]
+    return Sheet(f"The targets that drive {moment}", ["Target"], headers, rows, notes)
