@@ -25,6 +25,8 @@ from citysweep.store.spec_record import different_spec, jsonable, refuse_differe
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import Summary, count_statuses, summarise
 
+_BEFORE_THE_KEY = {"starts": 1}  # what held in stores that lack it
+
 
 def check_store(calibration: Calibration, store: Store, accept_model_change: bool = False) -> None:
     """Raise whatever refusal a run would meet, and change nothing."""
@@ -90,7 +92,7 @@ def _changes(calibration: Calibration, store: Store, accept_model_change: bool) 
     stored = store.require(calibration.kind).spec
     models = changed_model(store, calibration.model, calibration.reference, accept_model_change)
     identity = calibration.identity()
-    was: dict[str, Any] = {key: stored.get(key) for key in identity}
+    was: dict[str, Any] = {key: stored.get(key, _BEFORE_THE_KEY.get(key)) for key in identity}
     defaults = jsonable(preset_values(calibration.model, {}))
     for key in ("parameters", "baseline"):
         if models:  # a new model may have other ones

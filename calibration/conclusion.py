@@ -1,45 +1,68 @@
 """When the search is over: the estimate, whether it is a fit, and what may be inferred there."""
 
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from citysweep.calibration.inference import Inference, infer
+from citysweep.calibration.inference import Inference, Spread, infer
 from citysweep.calibration.problem import Problem, Trial
 from citysweep.calibration.search.descent import Rest
-from citysweep.calibration.search.slopes import regressed_jacobian
+from citysweep.calibration.search.minima import distinct_minima, lowest_minimum
+from citysweep.calibration.search.slopes import Slopes, regressed_slopes
 
 _NO_SLOPES = "No trials were left to measure slopes, so there is no inference. Raise trials."
 _ROUGH_SLOPES = (
     "No trials were left to measure slopes at the estimate, so the inference is rough: "
     "it rests on the nearest trials. Raise trials."
 )
-# Slopes hold for a point that is no further from their centre than their own probes are.
-_SAME_PLACE = 2.5
+_LEFT_OUT = (
+    "the standard errors and the J test leave out the simulation's own variance, and are too "
+    "confident. Name the seed's parameter under [simulation] to count it."
+)
+_AS_GOOD = 1.1  # times the loss, where the targets have no errors to judge by
+_FEWEST_SOLVED = 0.9  # of the fresh seeds; the others' moments are unlikely to be typical
+
+
+@dataclass(frozen=True, eq=False)
+class Replicas:
+    """The estimate under fresh seeds, of which each trial averages so many `replications`."""
+
+    parameter: str
+    replications: int
+    trials: Sequence[Trial]
 
 
 @dataclass(frozen=True, eq=False)
 class Conclusion:
+    """`minima` are distinct, and the lowest comes first."""
+
     is_fit: bool
     message: str
     best: Trial | None = None
     inference: Inference | None = None
+    minima: Sequence[Trial] = ()
+    spread: Spread | None = None
+    warnings: Sequence[str] = ()
 
     def attrs(self) -> dict[str, Any]:
-        warnings = [_NO_SLOPES] if self.inference is None else self.inference.warnings
         return {
             "outcome": "fit" if self.is_fit else "no_fit",
             "outcome_message": self.message,
-            "warnings": "" if self.best is None else "\n".join(warnings),
+            "warnings": "\n".join(self.warnings),
             "best_trial": -1 if self.best is None else self.best.number,
         }
 
 
 def conclude(
-    problem: Problem, trials: Sequence[Trial], rests: Sequence[Rest], spent: int
+    problem: Problem,
+    trials: Sequence[Trial],
+    rests: Sequence[Rest],
+    spent: int,
+    replicate: Callable[[Trial], Replicas] | None = None,
+    likely_seed: str | None = None,
 ) -> Conclusion:
     """`trials` are those of the present model, and `spent` counts all."""
     solved = sorted((trial for trial in trials if trial.ok), key=lambda trial: trial.loss)
@@ -48,14 +71,27 @@ def conclude(
         reasons = Counter(trial.message for trial in trials).most_common(1)
         advice = f"The commonest reason: {reasons[0][0]}" if reasons else "Raise trials to go on."
         return Conclusion(False, f"No fit: no point was solved in {count}. {advice}")
-    if problem.runs_to_convergence:
-        fit = _converged(problem, solved[0], rests)
-    else:
-        fit = next(filter(problem.is_fit, solved), None)
+    fit = _fit(problem, solved, rests)
     best = fit or solved[0]
     message = _verdict(problem, fit is not None).format(count=count, share=100 * problem.tolerance)
     message += f" The loss is {best.loss:.3g}, and the largest gap is {largest_gap(problem, best)}."
-    return Conclusion(fit is not None, message, best, _inference(problem, best, solved, rests))
+    slopes, warnings = _slopes_at(problem, best, solved, rests)
+    spread = inference = None
+    if replicate is not None:
+        spread, doubts = _spread(problem, replicate(best))
+        warnings += doubts
+    elif slopes is not None:
+        warnings += _undeclared_simulation(problem, slopes, likely_seed)
+    if slopes is not None:
+        inference = infer(problem, best, slopes, spread)
+        if fit is None:  # gaps that more trials might close say nothing against the model
+            inference = replace(inference, j_test=None)
+        warnings += inference.warnings + _too_rough_to_fit(problem, slopes, fit is not None)
+    ends = distinct_minima(problem, rests)
+    others = [rest.trial for rest in ends if not rest.covers(problem, best)]
+    minima = [best] * (fit is not None or len(others) < len(ends)) + others
+    warnings += _rivals(problem, best, others) if fit else []
+    return Conclusion(fit is not None, message, best, inference, minima, spread, warnings)
 
 
 def largest_gap(problem: Problem, trial: Trial) -> str:
@@ -76,27 +112,79 @@ def _verdict(problem: Problem, is_fit: bool) -> str:
     return "No fit within {share:g}% in {count}. Raise trials to go on, or widen the bounds."
 
 
-def _converged(problem: Problem, lowest: Trial, rests: Sequence[Rest]) -> Trial | None:
-    """A point of convergence counts unless some trial elsewhere was clearly better."""
-    converged = sorted((rest.trial for rest in rests if rest.converged), key=lambda t: t.loss)
-    if any(problem.probes_between(t.values, lowest.values) <= _SAME_PLACE for t in converged):
-        return lowest
-    return next((t for t in converged if not problem.improves(lowest.loss, t.loss)), None)
+def _fit(problem: Problem, solved: Sequence[Trial], rests: Sequence[Rest]) -> Trial | None:
+    if problem.runs_to_convergence:
+        lowest = lowest_minimum(problem, solved, rests)
+        return None if lowest is None else lowest.trial
+    fits = list(filter(problem.is_fit, solved))
+    measured = (t for t in fits if any(r.slopes and r.slopes.hold_at(t.values) for r in rests))
+    return next(measured, fits[0] if fits else None)
 
 
-def _inference(
+def _slopes_at(
     problem: Problem, best: Trial, solved: Sequence[Trial], rests: Sequence[Rest]
-) -> Inference | None:
-    measured = [
-        (problem.probes_between(rest.slopes.centre.values, best.values), rest.slopes)
-        for rest in rests
-        if rest.slopes is not None
+) -> tuple[Slopes | None, list[str]]:
+    holding = [r.slopes for r in rests if r.slopes is not None and r.slopes.hold_at(best.values)]
+    if holding:
+        # One descent may have missed, by chance, a roughness that another saw.
+        return min(holding, key=lambda s: (not s.is_rough, s.moves_to(best.values))), []
+    slopes = regressed_slopes(problem, best, solved)
+    return slopes, [_NO_SLOPES if slopes is None else _ROUGH_SLOPES]
+
+
+def _spread(problem: Problem, replicas: Replicas) -> tuple[Spread, list[str]]:
+    moments = np.array([trial.simulated for trial in replicas.trials if trial.ok])
+    count, draws, warnings = len(problem.targets.moments), len(moments), []
+    if draws < len(replicas.trials):
+        is_unknown = draws < _FEWEST_SOLVED * len(replicas.trials)
+        warnings.append(
+            f"The estimate has no result under {len(replicas.trials) - draws} of "
+            f"{len(replicas.trials)} fresh seeds, so the simulation's variance "
+            f"{'is unknown, as are the standard errors' if is_unknown else 'may be too small'}: "
+            + next(trial.message for trial in replicas.trials if not trial.ok).partition("\n")[0]
+        )
+        if is_unknown:
+            return Spread(np.full((count, count), np.nan), draws), warnings
+    covariance = np.cov(moments - moments[0], rowvar=False).reshape(count, count)
+    # What differs only by rounding, or by a solver's warm start, is not a simulation.
+    if not (np.sqrt(np.diag(covariance)) > 1e-9 * problem.targets.units).any():
+        warnings.append(
+            f"No moment changes with {replicas.parameter}, so the simulation adds no variance. "
+            "Does it seed the model's random numbers?"
+        )
+    return Spread(covariance / replicas.replications, draws), warnings
+
+
+def _undeclared_simulation(problem: Problem, slopes: Slopes, seed: str | None) -> list[str]:
+    if problem.targets.std_errors is None:
+        return []
+    if slopes.is_rough:
+        return [f"The moments are rough at the estimate. If the model simulates, {_LEFT_OUT}"]
+    return [f"The model has the parameter {seed}. If it simulates, {_LEFT_OUT}"] if seed else []
+
+
+def _too_rough_to_fit(problem: Problem, slopes: Slopes, is_fit: bool) -> list[str]:
+    targets = problem.targets
+    shares = np.where(targets.counted, slopes.misfit / targets.scales, 0.0)
+    if is_fit or problem.runs_to_convergence or not slopes.is_rough:
+        return []
+    return [
+        f"{targets.moments[shares.argmax()]} is rough, by about {100 * shares.max():.2g}% of its "
+        "target. Raise tolerance above that, or make the model smoother."
+    ] * bool(shares.max() > problem.tolerance / 2)
+
+
+def _rivals(problem: Problem, best: Trial, others: Sequence[Trial]) -> list[str]:
+    worth = problem.as_good_as(best.loss, _AS_GOOD)
+    exact = problem.is_within_tolerance if problem.targets.std_errors is None else problem.is_fit
+    rivals = [trial for trial in others if trial.loss <= worth or exact(trial)]
+    if not rivals:
+        return []
+    name = problem.parameters[np.abs((rivals[0].values - best.values) / problem.widths).argmax()]
+    there, here = (problem.named(trial.values)[name] for trial in (rivals[0], best))
+    count = "Another minimum fits" if len(rivals) == 1 else f"{len(rivals)} other minima fit"
+    caveat = "" if problem.targets.std_errors is None else " Standard errors do not allow for that."
+    return [
+        f"{count} about as well: the loss is {rivals[0].loss:.3g} with {name} at {there:.4g}, "
+        f"against {best.loss:.3g} at {here:.4g}.{caveat}"
     ]
-    distance, slopes = min(measured, key=lambda pair: pair[0], default=(np.inf, None))
-    if slopes is not None and distance <= _SAME_PLACE:
-        return infer(problem, best.values, slopes.jacobian, slopes.doubt)
-    jacobian = regressed_jacobian(problem, best, solved)
-    if jacobian is None:
-        return None
-    rough = infer(problem, best.values, jacobian, None)
-    return replace(rough, warnings=[_ROUGH_SLOPES, *rough.warnings])

@@ -31,6 +31,15 @@ class _Baseline:
     results: Results | None = None
 
 
+@dataclass(frozen=True, eq=False)
+class _Draw:
+    """A trial under one of its seeds. Its draws share `finished`, which has a place for each."""
+
+    trial: Trial
+    place: int
+    finished: list[Trial | None]
+
+
 class Evaluator:
     """Turns pending trials into finished ones. The cluster starts with the first of them."""
 
@@ -44,23 +53,40 @@ class Evaluator:
         self._runner: Runner | None = None
         self._outputs = calibration.outputs
         free = map(array_of, calibration.problem.parameters)
-        only_policy = self._model.policy_parameters.issuperset(free)
-        self._shared_baseline = _Baseline() if only_policy else None
+        self._shares_baselines = self._model.policy_parameters.issuperset(free)
+        self._baselines: dict[int | None, _Baseline] = {}
         self._has_solved = False
         self._last_message = ""
 
     def solve(self, pending: Sequence[Trial], earlier: Sequence[Trial]) -> Iterator[list[Trial]]:
         """Yields trials as they finish, and an empty list now and then while it waits."""
+        simulation = self._calibration.simulation
+        seeds: Sequence[int | None] = simulation.seeds if simulation else [None]
+        return self._solve([(trial, seeds) for trial in pending], earlier)
+
+    def replicate(
+        self, trial: Trial, seeds: Sequence[int], earlier: Sequence[Trial]
+    ) -> Iterator[list[Trial]]:
+        """As `solve`: one point under each seed by itself. They are numbered as the seeds are."""
+        return self._solve([(replace(trial, number=n), [s]) for n, s in enumerate(seeds)], earlier)
+
+    def _solve(
+        self, pending: Sequence[tuple[Trial, Sequence[int | None]]], earlier: Sequence[Trial]
+    ) -> Iterator[list[Trial]]:
         runner = self._runner = self._runner or self._start_runner()
+        simulation = self._calibration.simulation
         self._has_solved |= any(trial.ok for trial in earlier)
         known = [trial for trial in earlier if trial.state is not None]
         places = np.array([trial.values for trial in known])
-        for trial in pending:
+        for trial, seeds in pending:
             neighbours = self._nearest(trial.values, known, places)
-            point = self._point(trial.values)
-            yield self._submit(
-                Batch(point, neighbours=neighbours, outputs=self._outputs, tag=trial)
-            )
+            finished: list[Trial | None] = [None] * len(seeds)
+            for place, seed in enumerate(seeds):
+                point = {**self._point(trial.values)}
+                point |= {simulation.parameter: seed} if simulation else {}
+                draw = _Draw(trial, place, finished)
+                batch = Batch(point, neighbours=neighbours, outputs=self._outputs, tag=draw)
+                yield self._submit(batch, seed)
         while runner.pending:
             yield [trial for results in runner.take() for trial in self._settled(results)]
         if self._alarm.rings:
@@ -80,17 +106,19 @@ class Evaluator:
         nearest = (known[i] for i in order[:CHAIN_MEMORY])
         return tuple(Solved(self._point(trial.values), state=trial.state) for trial in nearest)
 
-    def _submit(self, batch: Batch) -> list[Trial]:
+    def _submit(self, batch: Batch, seed: int | None) -> list[Trial]:
         assert self._runner is not None
         at_baseline = baseline_values(self._model, self._calibration.preset, batch.shared)
         is_needed = baseline_is_needed(self._model, batch.shared, self._outputs)
         if not is_needed or are_same(at_baseline, batch.shared):
             self._runner.submit(batch)
             return []
-        baseline = self._shared_baseline or _Baseline()
+        baseline = _Baseline()
+        if self._shares_baselines:
+            baseline = self._baselines.setdefault(seed, baseline)
         if baseline.results is None and not baseline.waiting:
             # A shared baseline starts cold, or it would depend on which trial first needed it.
-            neighbours = () if self._shared_baseline else batch.neighbours
+            neighbours = () if self._shares_baselines else batch.neighbours
             first = replace(batch, shared=at_baseline, neighbours=neighbours, tag=baseline)
             self._runner.submit(replace(first, keep_all_outputs=True))
         baseline.waiting.append(batch)
@@ -102,7 +130,10 @@ class Evaluator:
             return []
         waiting, baseline.waiting = baseline.waiting, []
         if results.status[0] != Status.OK:
-            return [self._unsolved(batch.tag, results, "the baseline: ") for batch in waiting]
+            lost = [
+                (b.tag, self._unsolved(b.tag.trial, results, "the baseline: ")) for b in waiting
+            ]
+            return [trial for draw, unsolved in lost for trial in self._averaged(draw, unsolved)]
         for batch in waiting:
             self._runner.submit(replace(batch, baselines=[results.solved(0)]))
         return []
@@ -114,8 +145,22 @@ class Evaluator:
             tag.results = results
             return self._released(tag)
         if results.status[0] != Status.OK:
-            return [self._unsolved(tag, results)]
-        return [self._heard(self._measured(tag, results.solved(0)), results)]
+            return self._averaged(tag, self._unsolved(tag.trial, results))
+        return self._averaged(
+            tag, self._heard(self._measured(tag.trial, results.solved(0)), results)
+        )
+
+    def _averaged(self, draw: _Draw, outcome: Trial) -> list[Trial]:
+        """The trial, once all its draws are in. It has a result only if each of them has."""
+        draw.finished[draw.place] = outcome
+        draws = [trial for trial in draw.finished if trial is not None]
+        if len(draws) < len(draw.finished):
+            return []
+        if (unsolved := next((trial for trial in draws if not trial.ok), None)) or len(draws) == 1:
+            return [unsolved or outcome]
+        simulated = np.mean([trial.simulated for trial in draws], axis=0)
+        loss = self._calibration.problem.targets.loss(simulated)
+        return [replace(draws[0], simulated=simulated, loss=loss)]
 
     def _heard(self, trial: Trial, results: Results) -> Trial:
         self._last_message = trial.message

@@ -5,14 +5,15 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from citysweep.calibration.problem import Problem
+from citysweep.calibration.overidentification import JTest, j_test
+from citysweep.calibration.problem import Problem, Trial
+from citysweep.calibration.search.slopes import SINGULAR, Slopes
 from citysweep.model.protocol import Array
 
-# Below this share of the largest singular value, finite differences cannot tell one from zero.
-_SINGULAR = 1e-3
 _LOADING = 0.05
 _NOISE = 1e-4  # as a share of the largest effect of any parameter on the same moment
 _ON_BOUND = 1e-4
+_BLURRED = 1 / 3  # the noise in a slope, over the slope
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +24,7 @@ class Inference:
     sensitivity: Array
     covariance: Array | None
     worst_case_std_errors: Array | None
+    j_test: JTest | None
     warnings: list[str]
 
     @property
@@ -30,33 +32,52 @@ class Inference:
         return None if self.covariance is None else np.sqrt(np.diag(self.covariance))
 
 
-def infer(problem: Problem, estimate: Array, jacobian: Array, doubt: Array | None) -> Inference:
-    """From the search's coordinates to results in the parameters' own units.
+@dataclass(frozen=True, eq=False)
+class Spread:
+    """The covariance that simulating adds to a trial's moments, as so many `draws` showed it."""
 
-    `doubt` is how far each entry of the Jacobian may be off, where that is known.
-    """
-    targets = problem.targets
-    slopes = np.where(targets.counted[:, None], np.nan_to_num(jacobian), 0.0)
-    effects = slopes * problem.probe_lengths(estimate)
+    covariance: Array
+    draws: int
+
+
+def infer(problem: Problem, best: Trial, slopes: Slopes, spread: Spread | None) -> Inference:
+    """From the search's coordinates to results in the parameters' own units."""
+    targets, estimate = problem.targets, best.values
+    jacobian = np.where(targets.counted[:, None], np.nan_to_num(slopes.jacobian), 0.0)
+    effects = jacobian * problem.probe_lengths(estimate)
     is_clear = np.abs(effects) > _NOISE * np.abs(effects).max(axis=1, keepdims=True)
-    if doubt is not None:
-        is_clear &= np.abs(slopes) > doubt
+    is_clear &= np.abs(jacobian) > slopes.doubt
     has_effect = np.asarray(is_clear.any(axis=0))
-    rank, unidentified = _identification(np.where(is_clear, effects, 0.0))
-    sensitivity = _sensitivity(targets.whitening, slopes * has_effect, rank)
+    # Wide slopes are sure along the principal axes, however doubtful each entry is by itself.
+    clear = effects * has_effect if slopes.is_wide else np.where(is_clear, effects, 0.0)
+    rank, unidentified = _identification(clear)
+    sensitivity = _sensitivity(targets.whitening, jacobian * has_effect, rank)
     sensitivity[unidentified] = np.nan
     stretch = problem.scales.slopes(estimate)
     sensitivity *= stretch[:, None]
-    covariance = worst_case = None
-    if targets.covariance is not None:
-        covariance = sensitivity @ targets.covariance @ sensitivity.T
-    elif targets.std_errors is not None:
-        covariance = sensitivity * targets.std_errors**2 @ sensitivity.T
-        worst_case = np.abs(sensitivity) @ targets.std_errors  # Cocci and Plagborg-Møller
-    measured = ~np.isnan(jacobian[targets.counted]).all(axis=0)
+    covariance = worst_case = test = None
+    if (errors := targets.std_errors) is not None:
+        sampled = np.diag(errors**2) if targets.covariance is None else targets.covariance
+        simulated = np.zeros_like(sampled) if spread is None else spread.covariance
+        simulated = np.where(np.outer(targets.counted, targets.counted), simulated, 0.0)
+        covariance = sensitivity @ (sampled + simulated) @ sensitivity.T
+        if targets.covariance is None:  # Cocci and Plagborg-Møller; the simulation is independent
+            own = np.diag(sensitivity @ simulated @ sensitivity.T)
+            worst_case = np.sqrt((np.abs(sensitivity) @ errors) ** 2 + own)
+        if targets.is_testable(len(estimate)) and slopes.is_whole and np.isfinite(simulated).all():
+            rows, block = targets.counted, np.ix_(targets.counted, targets.counted)
+            test = j_test(
+                (best.simulated - targets.values)[rows],
+                (jacobian * has_effect)[rows],
+                rank,
+                (sampled + simulated)[block],
+                simulated[block],
+                0 if spread is None else spread.draws,
+            )
+    measured = ~np.isnan(slopes.jacobian[targets.counted]).all(axis=0)
     warnings = _identification_warnings(problem, measured, has_effect, unidentified)
-    warnings += _bound_warnings(problem, estimate)
-    return Inference(jacobian / stretch, sensitivity, covariance, worst_case, warnings)
+    warnings += _blur_warnings(problem, slopes, unidentified) + _bound_warnings(problem, estimate)
+    return Inference(slopes.jacobian / stretch, sensitivity, covariance, worst_case, test, warnings)
 
 
 def _sensitivity(whitening: Array, jacobian: Array, rank: int) -> Array:
@@ -75,7 +96,7 @@ def _identification(effects: Array) -> tuple[int, NDArray[np.bool_]]:
         effects = effects / _nonzero(np.linalg.norm(effects, axis=0))
         effects = effects / _nonzero(np.linalg.norm(effects, axis=1))[:, None]
     _, singular, right = np.linalg.svd(effects)
-    rank = int((singular > _SINGULAR * singular[0]).sum())
+    rank = int((singular > SINGULAR * singular[0]).sum())
     return rank, np.linalg.norm(right[rank:], axis=0) > _LOADING
 
 
@@ -98,6 +119,21 @@ def _identification_warnings(
     }
     names = np.array(problem.parameters)
     return [text.format(", ".join(names[group])) for text, group in groups.items() if group.any()]
+
+
+def _blur_warnings(problem: Problem, slopes: Slopes, unidentified: NDArray[np.bool_]) -> list[str]:
+    """Names the parameters whose errors come mostly from axes on which the slope is not clear."""
+    blur, axes = slopes.blur(problem)
+    variances = np.square(axes * np.minimum(blur, 1e6))
+    is_blurred = variances[:, blur > _BLURRED].sum(axis=1) > variances.sum(axis=1) / 2
+    names = np.array(problem.parameters)[is_blurred & ~unidentified]
+    if not (slopes.is_wide and len(names)):
+        return []
+    what = "sensitivity" if problem.targets.std_errors is None else "standard errors"
+    return [
+        f"Weakly identified: {', '.join(names)}. Even over wide steps, the targets respond little "
+        f"more than the model's roughness or curvature, so the {what} may be far off."
+    ]
 
 
 def _bound_warnings(problem: Problem, estimate: Array) -> list[str]:

@@ -1,15 +1,18 @@
 """What differs between searches that share the ledger, the evaluator and the replay."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
-from citysweep.calibration.conclusion import conclude, largest_gap
+from citysweep.calibration.conclusion import Replicas, conclude, largest_gap
+from citysweep.calibration.evaluator import Evaluator
 from citysweep.calibration.ledger.arrays import FIT_LAYOUT, Layout, result_arrays
 from citysweep.calibration.ledger.trials import Ledger
 from citysweep.calibration.plan import Calibration
 from citysweep.calibration.problem import Problem, Trial
 from citysweep.calibration.replay import fit_strategy
 from citysweep.calibration.search.optuna_trials import Solve
+from citysweep.calibration.simulation import likely_seed
 from citysweep.cluster.runner import Runner
 from citysweep.store.chunks import Values
 
@@ -37,8 +40,28 @@ class Method(NamedTuple):
 
 def _fit_results(calibration: Calibration, ending: Ending) -> Results:
     problem, ledger = calibration.problem, ending.ledger
-    conclusion = conclude(problem, ledger.current, ending.found, len(ledger.trials))
+    conclusion = conclude(
+        problem,
+        ledger.current,
+        ending.found,
+        len(ledger.trials),
+        partial(_replicas, calibration, ending) if calibration.simulation else None,
+        likely_seed(calibration.model),
+    )
     return result_arrays(problem, conclusion), conclusion.attrs()
+
+
+def _replicas(calibration: Calibration, ending: Ending, best: Trial) -> Replicas:
+    simulation = calibration.simulation
+    assert simulation is not None
+    seeds = simulation.fresh_seeds(len(best.simulated))
+    evaluator = Evaluator(calibration, ending.runner, is_first=False)
+    trials = []
+    for finished in evaluator.replicate(best, seeds, ending.ledger.current):
+        trials += finished
+        ending.check()
+    trials.sort(key=lambda trial: trial.number)
+    return Replicas(simulation.parameter, simulation.replications, trials)
 
 
 def _fit_note(problem: Problem, best: Trial) -> str:

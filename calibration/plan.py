@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Container, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Annotated, Any, ClassVar
 
@@ -17,7 +17,8 @@ from citysweep.calibration.free import (
     starting_values,
 )
 from citysweep.calibration.problem import Problem
-from citysweep.calibration.search.strategies import GAUSS_NEWTON, SAMPLERS
+from citysweep.calibration.search.strategies import GAUSS_NEWTON, SAMPLERS, scattered_count
+from citysweep.calibration.simulation import Simulation, SimulationSpec, checked_simulation
 from citysweep.calibration.target_tables import read_targets
 from citysweep.model.elements import array_of, check_elements
 from citysweep.model.errors import InputError, unknown_name
@@ -40,6 +41,7 @@ from citysweep.store.spec_record import OPAQUE, jsonable, restored
 from citysweep.store.store import Store
 
 MOST_TRIALS = 100_000
+MOST_STARTS = 1000
 DEFAULT_TOLERANCE = 0.01
 
 _TRIALS_PER_PARAMETER = 100
@@ -55,6 +57,8 @@ class CalibrationSpec(CommonSpec):
     seed: Annotated[_Whole, Field(ge=0, lt=2**31)] = 0
     tolerance: Annotated[float, Field(gt=0, lt=1, strict=True)] = DEFAULT_TOLERANCE
     sampler: Any = GAUSS_NEWTON
+    starts: Annotated[_Whole, Field(ge=1, le=MOST_STARTS)] = 1
+    simulation: SimulationSpec | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,6 +81,8 @@ class Calibration:
     timeout: float | None
     origin: Mapping[str, Any]
     presentation: Mapping[str, Any] | None = None
+    starts: int = field(default=1, kw_only=True)
+    simulation: Simulation | None = field(default=None, kw_only=True)
 
     @property
     def outputs(self) -> frozenset[str]:
@@ -96,6 +102,8 @@ class Calibration:
             "tolerance": problem.tolerance,
             "sampler": sampler if isinstance(sampler, str) else {OPAQUE: type(sampler).__name__},
             "seed": self.seed,
+            "starts": self.starts,
+            "simulation": self.simulation and self.simulation.as_json(),
         }
 
     def stored_spec(self) -> dict[str, Any]:
@@ -123,6 +131,13 @@ def plan_calibration(
     with blaming(source, "free"):
         bounds = _bounds(model, given)
         check_elements(before, [*bounds, *given.fixed])
+    simulation = None
+    if given.simulation is not None:
+        with blaming(source, "simulation"):
+            simulation = checked_simulation(given.simulation, model, before, bounds)
+        if before.get(simulation.parameter) is None:
+            seed = {simulation.parameter: simulation.first_seed}
+            before, given.fixed = before | seed, given.fixed | seed
     with blaming(source, "start"):
         start = starting_values(bounds, before, given.start)
     with blaming(source, "fixed" if given.fixed else None):
@@ -132,21 +147,52 @@ def plan_calibration(
         targets = read_targets(given.targets, model, given.covariance, folder)
         if not isinstance(given.sampler, BaseSampler) and given.sampler not in SAMPLERS:
             raise unknown_name("sampler", given.sampler, SAMPLERS)
+    trials = given.trials or _default_trials(len(bounds), given.starts)
+    with blaming(source, "starts"):
+        _check_starts(given, len(bounds), trials)
     scales = scales_of(bounds, start)
     lower, upper, first = map(scales.searched, (scales.lower, scales.upper, scales.start))
     return Calibration(
         model=model,
         reference=given.model,
-        problem=Problem(tuple(bounds), lower, upper, first, targets, given.tolerance, scales),
+        problem=Problem(
+            tuple(bounds),
+            lower,
+            upper,
+            first,
+            targets,
+            given.tolerance,
+            scales,
+            is_simulated=simulation is not None,
+        ),
         parameters=parameters,
         preset=preset,
-        trials=given.trials or _TRIALS_PER_PARAMETER * (len(bounds) + 1),
+        trials=trials,
         seed=given.seed,
         sampler=given.sampler,
         timeout=given.timeout,
         origin=origin_of(model, given, given.free, changes | checked(model, given.fixed)),
         presentation=presentation,
+        starts=given.starts,
+        simulation=simulation,
     )
+
+
+def _default_trials(free: int, starts: int) -> int:
+    return min(_TRIALS_PER_PARAMETER * (free + 1) * starts, MOST_TRIALS)
+
+
+def _check_starts(given: CalibrationSpec, free: int, trials: int) -> None:
+    if given.starts == 1:
+        return
+    if given.sampler != GAUSS_NEWTON:
+        raise InputError(f"only the sampler {GAUSS_NEWTON} descends from starts; leave one out")
+    needed = scattered_count(free, given.starts) + given.starts * (free + 2)
+    if trials < needed:
+        raise InputError(
+            f"{given.starts} starts spend {needed:,} trials on their first steps, and trials is "
+            f"{trials:,}; raise it, or have fewer starts"
+        )
 
 
 def plan_resume(
@@ -181,6 +227,7 @@ def plan_recorded(
             "timeout",
         )
         spec |= {key: stored[key] for key in keys}
+        spec |= {key: stored.get(key) for key in ("starts", "simulation")}
     except (KeyError, TypeError, AttributeError) as error:
         raise InputError(f"{source} is damaged: its spec is incomplete ({error})") from None
     if not isinstance(spec["targets"], dict) or isinstance(spec["covariance"], str):

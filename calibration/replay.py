@@ -94,7 +94,7 @@ def fit_strategy(calibration: Calibration, ledger: Ledger, solve: Solve) -> Iter
     else:
         (start,) = study.try_points([ranked[0].values if ranked else problem.start], "start")
     if sampler == GAUSS_NEWTON:
-        return search_by_gauss_newton(study, start, seed)
+        return search_by_gauss_newton(study, start, seed, calibration.starts)
     return search_by_sampler(study, start)
 
 

@@ -54,6 +54,11 @@ class Targets:
         return np.where(self.values == 0, 1.0, np.abs(self.values))
 
     @cached_property
+    def units(self) -> Array:
+        """What the loss measures each gap in."""
+        return self.scales if self.std_errors is None else self.std_errors
+
+    @cached_property
     def counted(self) -> Any:
         """Which moments enter the loss."""
         return np.full(len(self.moments), True) if self.weights is None else self.weights > 0
@@ -61,11 +66,15 @@ class Targets:
     @cached_property
     def whitening(self) -> Array:
         """The matrix A with loss = |A (simulated − target)|², so the weighting matrix is A'A."""
-        scales = self.scales if self.std_errors is None else self.std_errors
+        scales = self.units
         if self.covariance is not None and self.weights is None:
             correlation = self.covariance / np.outer(scales, scales)
             return np.asarray(np.linalg.inv(np.linalg.cholesky(correlation)) / scales)
         return np.diag((1.0 if self.weights is None else np.sqrt(self.weights)) / scales)
+
+    def is_testable(self, parameters: int) -> bool:
+        """Whether there are overidentifying restrictions, and errors to judge them by."""
+        return self.std_errors is not None and int(self.counted.sum()) > parameters
 
     def gaps(self, simulated: Array) -> Array:
         """Relative, or absolute where the target is 0."""
@@ -75,7 +84,11 @@ class Targets:
         return float(np.abs(self.gaps(simulated))[self.counted].max())
 
     def residuals(self, simulated: Array) -> Array:
-        return self.whitening @ np.where(self.counted, simulated - self.values, 0.0)
+        return self.weighted(simulated - self.values)
+
+    def weighted(self, changes: Array) -> Array:
+        """Changes in the moments, along the first axis, as changes in the residuals."""
+        return self.whitening @ np.where(self.counted, changes.T, 0.0).T
 
     def loss(self, simulated: Array) -> float:
         with np.errstate(over="ignore", invalid="ignore"):

@@ -14,7 +14,8 @@ from citysweep.store.chunks import Values, status_values
 TRIAL_CHUNK = 256
 
 _T, _P, _M = "trial", "parameter", "moment"
-_OTHER_P = "other_parameter"
+_OTHER_P, _OTHER_M, _MINIMUM = "other_parameter", "other_moment", "minimum"
+_J_TEST = ["j_statistic", "j_degrees_of_freedom", "j_p_value"]
 _ARRAYS = {
     "parameter": ((_P,), "Free parameter"),
     _OTHER_P: ((_OTHER_P,), "Free parameter"),
@@ -43,6 +44,13 @@ _ARRAYS = {
     "estimate_covariance": ((_P, _OTHER_P), "Covariance of the estimates"),
     "std_error": ((_P,), "Standard error"),
     "worst_case_std_error": ((_P,), "Largest standard error over the targets' correlations"),
+    _OTHER_M: ((_OTHER_M,), "Moment"),
+    "simulation_covariance": ((_M, _OTHER_M), "What simulating adds to the targets' covariance"),
+    "j_statistic": ((), "The test of the overidentifying restrictions"),
+    "j_degrees_of_freedom": ((), "Targets, less the parameters that they identify"),
+    "j_p_value": ((), "The chance of so large a J, if the model is true"),
+    "minimum_loss": ((_MINIMUM,), "The loss at each distinct minimum, the lowest first"),
+    "minimum_value": ((_MINIMUM, _P), "The parameter's value at the minimum"),
 }
 
 
@@ -85,16 +93,26 @@ def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dic
     """NaN until there is a conclusion. Standard errors exist only where the targets have them."""
     targets = problem.targets
     sizes = {_P: len(problem.parameters), _M: len(targets.moments)}
-    sizes[_OTHER_P] = sizes[_P]
+    sizes |= {_OTHER_P: sizes[_P], _OTHER_M: sizes[_M]}
     names = ["estimate", "fitted", "gap", "jacobian", "sensitivity"]
     if targets.std_errors is not None:
         names += ["std_error", "estimate_covariance"]
         names += ["worst_case_std_error"] * (targets.covariance is None)
+    names += _J_TEST * targets.is_testable(sizes[_P])
+    names += ["simulation_covariance"] * problem.is_simulated
     found: dict[str, Any] = {
         name: np.full([sizes[dim] for dim in _ARRAYS[name][0]], np.nan) for name in names
     }
     if targets.std_errors is not None:
         found[_OTHER_P] = texts(problem.parameters)
+    if problem.is_simulated:
+        found[_OTHER_M] = texts(targets.moments)
+    minima = () if conclusion is None else conclusion.minima
+    places = np.reshape([trial.values for trial in minima], (-1, sizes[_P]))
+    found["minimum_value"] = problem.scales.natural(places)
+    found["minimum_loss"] = np.array([trial.loss for trial in minima], dtype=float)
+    if conclusion is not None and conclusion.spread is not None:
+        found["simulation_covariance"] = conclusion.spread.covariance
     if conclusion is not None and (best := conclusion.best) is not None:
         found |= {"estimate": problem.scales.natural(best.values), "fitted": best.simulated}
         found["gap"] = targets.gaps(best.simulated)
@@ -102,6 +120,8 @@ def result_arrays(problem: Problem, conclusion: Conclusion | None = None) -> dic
         found |= {"jacobian": inference.jacobian, "sensitivity": inference.sensitivity}
         found |= {"std_error": inference.std_errors, "estimate_covariance": inference.covariance}
         found["worst_case_std_error"] = inference.worst_case_std_errors
+        if inference.j_test is not None:
+            found |= dict(zip(_J_TEST, map(np.array, map(float, inference.j_test)), strict=True))
     return _described(**found)
 
 
@@ -133,6 +153,7 @@ def described(table: Mapping[str, tuple[tuple[str, ...], str]], **arrays: Any) -
     for name, array in arrays.items():
         dims, long_name = table[name]
         if array is not None:
-            chunks = (TRIAL_CHUNK, *array.shape[1:]) if _T in dims else None
+            grows = _T in dims or _MINIMUM in dims
+            chunks = (TRIAL_CHUNK, *array.shape[1:]) if grows else None
             found[name] = Values(dims, array, {"long_name": long_name}, chunks)
     return found

@@ -1,23 +1,21 @@
-"""Trust-region Gauss-Newton from one start, with Broyden's updates between Jacobians."""
+"""From one start to a minimum: a walk, and then measured slopes to confirm that it has arrived."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from citysweep.calibration.problem import Problem, Trial
-from citysweep.calibration.search.optuna_trials import OptunaTrials
+from citysweep.calibration.search.atlas import Atlas
+from citysweep.calibration.search.rounds import Search, tried
 from citysweep.calibration.search.slopes import Slopes, measure_slopes
-from citysweep.calibration.search.trust_region import Step, best_step
+from citysweep.calibration.search.trust_region import bounded_step
+from citysweep.calibration.search.walk import FIRST_RESOLUTION, Walk
 from citysweep.model.protocol import Array
 
-_FIRST_RADIUS = 0.3
-_POOR, _GOOD = 0.1, 0.6  # the fall in the loss, over the fall that was promised
-_MOST_SETBACKS = 2
-_SECANTS = 3
-_SECANT_RIDGE = 0.02
-# While an exact fit is sought, a Jacobian must pay for itself with this share of the loss.
-_WORTHWHILE = 0.05
-_ROUNDS_TO_CATCH_UP = 4
+_FINEST = 0.003
+_FINEST_IF_SMOOTH = 1e-6
+_MOST_SETBACKS = 3
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,112 +26,124 @@ class Rest:
     converged: bool
     slopes: Slopes | None = None
 
+    def loss_noise(self, problem: Problem) -> float:
+        """By how much the model's roughness alone makes nearby losses differ."""
+        if self.slopes is None or not self.slopes.is_rough:
+            return 0.0
+        noise, count = self.slopes.noise(problem), problem.targets.counted.sum()
+        return float(2 * noise * np.sqrt(self.trial.loss / count) + noise**2)
 
-def descend(study: OptunaTrials, start: Trial, record: float = np.inf) -> Rest:
+    def covers(self, problem: Problem, other: Trial) -> bool:
+        """Whether another trial is at this minimum, as far as a search can tell them apart."""
+        if self.slopes is None:
+            return False
+        if self.slopes.hold_at(other.values):
+            return True
+        slack = problem.tolerance * self.trial.loss + self.loss_noise(problem)
+        if not problem.runs_to_convergence:
+            slack += np.square(
+                problem.targets.weighted(2 * problem.tolerance * problem.targets.scales)
+            ).sum()
+        expected = np.nan_to_num(self.slopes.jacobian) @ (other.values - self.trial.values)
+        changes = (expected, other.simulated - self.trial.simulated)
+        return all(np.square(problem.targets.weighted(c)).sum() <= slack for c in changes)
+
+
+def descend(
+    atlas: Atlas, start: Trial, known: Sequence[Rest] = (), record: float = np.inf
+) -> Search[Rest]:
     """Go down from `start` until every target is met, the loss converges, or progress stalls.
 
-    A descent that is falling too slowly to beat the `record` of an earlier one is given up.
+    A descent is given up if it comes to a `known` minimum, or falls too slowly to beat a `record`.
     """
-    problem = study.problem
-    walk = _Walk(study, start)
-    two_sided = False
-    slow_rounds = 0
-    while not walk.has_fit:
-        slopes = measure_slopes(study, walk.at, "slope", two_sided=two_sided)
-        walk.follow(slopes)
-        gain = 1 - walk.at.loss / slopes.centre.loss if slopes.centre.loss > 0 else 0.0
-        stayed = problem.probes_between(slopes.centre.values, walk.at.values) < 1
-        if not problem.runs_to_convergence:
-            slow_rounds = slow_rounds + 1 if gain < _WORTHWHILE else 0
-            if slow_rounds >= 2 or gain == 0:
-                break
-        elif walk.at.loss - _ROUNDS_TO_CATCH_UP * gain * slopes.centre.loss > record:
-            break
-        elif two_sided and stayed and (walk.is_settled or gain < problem.tolerance**2):
-            blocked = walk.is_blocked or any(not probes for probes in slopes.probes)
-            return Rest(walk.at, not blocked, slopes)
+    problem, walk, finest = atlas.problem, Walk(atlas, start), _FINEST
+    slopes = None
+    while True:
+        yield from walk.go(finest, record)
+        if walk.cannot_reach(record) or any(_has_found(problem, k, walk.at) for k in known):
+            return Rest(walk.at, False)
+        has_fit = problem.is_fit(walk.at)
+        slopes = yield from measure_slopes(
+            atlas, walk.at, "inference" if has_fit else "slope", slopes
+        )
+        if has_fit:
+            return Rest(walk.at, False, slopes)
+        reached, is_blocked = yield from _follow(problem, slopes)
+        reached = min(reached, slopes.lowest or reached, key=problem.rank)
+        rest = Rest(reached, not is_blocked and slopes.is_whole, slopes)
+        if problem.is_fit(reached) and slopes.hold_at(reached.values):
+            return rest
+        gain = walk.at.loss - reached.loss
+        least = problem.tolerance**2 * walk.at.loss + rest.loss_noise(problem)
+        if gain <= least and slopes.hold_at(reached.values) and not problem.is_fit(reached):
+            return rest
+        if problem.runs_to_convergence and _is_there(problem, slopes, reached):
+            return rest
+        if reached.loss - 4 * gain > record:
+            return Rest(reached, False)
+        walk.at, walk.sizes = reached, problem.sizes(reached.values)
+        stride = float(np.linalg.norm((reached.values - slopes.centre.values) / walk.sizes))
+        if slopes.is_wide:  # trials closer together than its probes would show mostly noise
+            lengths = np.linalg.norm(slopes.frame / walk.sizes[:, None], axis=0)
+            finest = walk.resolution = float(
+                np.clip(np.median(lengths) / 2, _FINEST, FIRST_RESOLUTION)
+            )
         else:
-            # One-sided slopes are slightly off, and so is the minimum that they point to.
-            two_sided = two_sided or stayed or walk.is_settled or gain < problem.tolerance
-    return Rest(walk.at, False)
+            walk.resolution, finest = finest, max(finest / 30, _FINEST_IF_SMOOTH)
+        walk.radius = max(stride, walk.resolution)
 
 
-class _Walk:
-    """The best point so far, and how far its linear model is trusted."""
-
-    def __init__(self, study: OptunaTrials, start: Trial) -> None:
-        self.study, self.problem = study, study.problem
-        self.at = start
-        self.radius = _FIRST_RADIUS
-        self.is_settled = False
-        self.is_blocked = False
-
-    @property
-    def has_fit(self) -> bool:
-        return self.problem.is_fit(self.at)
-
-    def follow(self, slopes: Slopes) -> None:
-        """Take steps until the Jacobian, updated after each, stops being a good guide."""
-        problem = self.problem
-        jacobian = measured = np.nan_to_num(slopes.jacobian)
-        visited = [self.at]
-        setbacks, last_miss = 0, np.inf
-        self.is_settled = self.is_blocked = False
-        self.radius = max(self.radius, 2 * _probe_radius(problem, self.at))
-        while not self.has_fit and setbacks < _MOST_SETBACKS:
-            step = best_step(problem, self.at, jacobian, self.radius)
-            if self._is_negligible(step):
-                self.is_settled = True
-                return
-            (trial,) = self.study.try_points([step.values], "step")
-            is_short = step.length < _probe_radius(problem, self.at)
-            self.is_blocked |= is_short and not trial.ok
-            quality = (self.at.loss - trial.loss) / step.promise if trial.ok else -np.inf
-            teaches = _teaches(problem, self.at, trial)
-            self.at = trial if quality > 0 else self.at
-            if teaches:
-                visited.append(trial)
-                jacobian = _updated(problem, jacobian, self.at, visited[-_SECANTS - 1 :])
-            if quality >= _POOR:
-                setbacks, last_miss = 0, np.inf
-                self.radius = max(self.radius, 2 * step.length if quality > _GOOD else 0)
-            elif teaches and not is_short and trial.loss < last_miss / 2:
-                # A miss corrects the Jacobian, so aim as far again while the misses get nearer.
-                last_miss = trial.loss
-            else:
-                self.radius, last_miss = step.length / (4 if is_short else 2), 0.0
-                if problem.probes_between(slopes.centre.values, self.at.values) >= 1:
-                    setbacks += 1
-                elif is_short:  # measuring again, in the same place, would tell nothing new
-                    jacobian, visited = measured, [self.at]
-
-    def _is_negligible(self, step: Step) -> bool:
-        tolerance = self.problem.tolerance
-        probes = self.problem.probes_between(self.at.values, step.values)
-        shortest = tolerance / 50 if self.problem.runs_to_convergence else tolerance / 1000
-        return probes < shortest or step.promise <= tolerance**2 / 100 * self.at.loss
+def _has_found(problem: Problem, known: Rest, trial: Trial) -> bool:
+    is_settled = known.converged or problem.is_fit(known.trial)
+    is_no_better = problem.is_fit(known.trial) or not problem.is_fit(trial)
+    return is_settled and is_no_better and known.covers(problem, trial)
 
 
-def _probe_radius(problem: Problem, at: Trial) -> float:
-    return float(np.linalg.norm(problem.probe_lengths(at.values) / problem.widths))
+def _is_there(problem: Problem, slopes: Slopes, reached: Trial) -> bool:
+    """The slopes still hold, and promise nothing more."""
+    promise = promised_step(problem, reached, slopes, np.inf)[1]
+    floor = problem.tolerance**2 * max(reached.loss, 1e-6 * slopes.centre.loss)
+    return slopes.moves_to(reached.values) < 1 and promise <= floor
 
 
-def _teaches(problem: Problem, at: Trial, trial: Trial) -> bool:
-    """A very short step shows mostly noise, and a wild result says nothing of slopes here."""
-    return problem.probes_between(at.values, trial.values) > 0.2 and trial.loss < 100 * at.loss
+def promised_step(problem: Problem, at: Trial, slopes: Slopes, reach: float) -> tuple[Array, float]:
+    """The point that the slopes like best within `reach` of their probes, and its promise."""
+    residuals = problem.targets.residuals(at.simulated)
+    weighted = problem.targets.weighted(np.nan_to_num(slopes.jacobian))
+    # Rows of damping bend the trust region into the frame's shape, while the bounds stay a box.
+    units, inverse = np.linalg.norm(slopes.frame, axis=1), np.linalg.inv(slopes.frame)
+    room = (problem.lower - at.values) / units, (problem.upper - at.values) / units
+    padded = np.concatenate([residuals, np.zeros(len(units))])
+    move = bounded_step(weighted * units, residuals, room, np.inf) * units
+    damping = max(1e-6 * float(np.linalg.norm(residuals @ weighted @ slopes.frame)) / reach, 1e-300)
+    while np.linalg.norm(inverse @ move) > reach:
+        rows = np.vstack([weighted, np.sqrt(damping) * inverse]) * units
+        move, damping = bounded_step(rows, padded, room, np.inf) * units, damping * 3
+    promise = at.loss - float(np.square(residuals + weighted @ move).sum())
+    return problem.moved(at.values, move), promise
 
 
-def _updated(problem: Problem, jacobian: Array, at: Trial, latest: list[Trial]) -> Array:
-    """Broyden's least change that agrees with the latest trials, as far as they point apart."""
-    others = [t for t in latest if problem.probes_between(at.values, t.values) > 0.1]
-    if not others:
-        return jacobian
-    moves = np.column_stack([trial.values - at.values for trial in others])
-    changes = np.column_stack([trial.simulated - at.simulated for trial in others])
-    shares = moves / problem.widths[:, None]
-    lengths = np.linalg.norm(shares, axis=0)
-    directions, surprises = shares / lengths, np.nan_to_num(changes - jacobian @ moves) / lengths
-    # Where two trials lie in one line, the nearer knows the slope here better.
-    ridge = _SECANT_RIDGE * np.diag(lengths / lengths.min()) ** 2
-    spread = np.linalg.solve(directions.T @ directions + ridge, directions.T)
-    return np.asarray(jacobian + surprises @ spread / problem.widths)
+def _follow(problem: Problem, slopes: Slopes) -> Search[tuple[Trial, bool]]:
+    """Steps on the measured slopes alone. Also whether a short one found no result."""
+    at, is_blocked, setbacks = slopes.centre, False, 0
+    reach = 4.0 if slopes.is_wide else 16.0
+    shortest = 0.02 if slopes.is_wide else problem.tolerance / 50
+    while not problem.is_fit(at):
+        values, promise = promised_step(problem, at, slopes, reach)
+        length = float(np.linalg.norm(np.linalg.solve(slopes.frame, values - at.values)))
+        is_short = length < shortest and (problem.runs_to_convergence or promise < at.loss / 2)
+        if is_short or length == 0 or promise <= problem.tolerance**2 / 100 * at.loss:
+            break
+        (trial,) = yield from tried([values], "step")
+        is_blocked |= length < 1 and not trial.ok
+        quality = (at.loss - trial.loss) / promise if trial.ok else -np.inf
+        at = min(at, trial, key=problem.rank)
+        if quality > 0.5:
+            reach = max(reach, 3 * length)
+            continue
+        reach, setbacks = length / 3, setbacks + 1
+        if not slopes.hold_at(at.values) or (
+            at is not slopes.centre and setbacks >= _MOST_SETBACKS
+        ):
+            break
+    return at, is_blocked

@@ -11,7 +11,7 @@ from optuna.samplers import BaseSampler, RandomSampler
 
 from citysweep.calibration.problem import Problem, Trial
 from citysweep.calibration.scales import Scales
-from citysweep.calibration.search.rounds import Ask, Result, Search, tried
+from citysweep.calibration.search.rounds import Ask, Result, Search, together, tried
 from citysweep.model.protocol import Array
 
 Solve = Callable[[Sequence[Array], Sequence[str]], list[Trial]]
@@ -63,6 +63,26 @@ class OptunaTrials:
             except StopIteration as end:
                 return cast(Result, end.value)
             trials = self._answered(asks)
+
+    def each(self, searches: Sequence[Search[Result]]) -> Iterator[Result]:
+        """Run searches side by side, and give each one's result as soon as it ends."""
+        ended: list[Result] = []
+
+        def noted(search: Search[Result]) -> Search[None]:
+            ended.append((yield from search))
+
+        rounds = together([noted(search) for search in searches])
+        asks = next(rounds, None)
+        while True:
+            yield from ended
+            ended.clear()
+            if asks is None:
+                return
+            trials = self._answered(asks)
+            try:
+                asks = rounds.send(trials)
+            except StopIteration:
+                asks = None
 
     def try_points(self, points: Sequence[Array], stage: str) -> list[Trial]:
         return self.run(tried(points, stage))

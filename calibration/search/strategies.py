@@ -1,5 +1,6 @@
 """How the trials are spent: Gauss-Newton with a global stage, or one of optuna's samplers."""
 
+import itertools
 import warnings
 from collections.abc import Iterator
 
@@ -10,16 +11,23 @@ from optuna.samplers import BaseSampler, CmaEsSampler, QMCSampler, TPESampler
 from scipy.stats import qmc
 
 from citysweep.calibration.problem import Problem, Trial
-from citysweep.calibration.search.descent import Rest, descend
+from citysweep.calibration.search.atlas import Atlas
+from citysweep.calibration.search.descent import Rest, descend, promised_step
+from citysweep.calibration.search.minima import lowest_minimum
 from citysweep.calibration.search.optuna_trials import OptunaTrials
 from citysweep.calibration.search.slopes import measure_slopes
-from citysweep.calibration.search.trust_region import best_step
 from citysweep.model.protocol import Array
 
 GAUSS_NEWTON = "gauss-newton"
 SAMPLERS = (GAUSS_NEWTON, "cmaes", "tpe", "qmc")
 
-_STARTS_PER_ROUND = 2
+_SCATTERED_PER_START = 8
+_ENOUGH_STARTS = 4  # to need no further ones
+_FEW_PARAMETERS = 10  # among more, scattered points are seldom near any minimum
+_HOPS, _HOP = 2, 0.2
+_TURNS_TO_EVOLVE = 6
+_PATIENCE_AMONG_VALLEYS = 3
+_TIE = 1.01
 _GENERATIONS_PER_ROUND = 8
 _FIRST_SPREAD = 0.15
 
@@ -35,48 +43,85 @@ def named_sampler(name: str, problem: Problem, seed: int) -> BaseSampler | None:
         return QMCSampler(seed=seed, scramble=True) if name == "qmc" else None
 
 
-def search_by_gauss_newton(study: OptunaTrials, start: Trial, seed: int) -> Iterator[Rest]:
-    """Descend from the start, then from the best of scattered points, until there is a fit.
+def search_by_gauss_newton(
+    study: OptunaTrials, start: Trial, seed: int, starts: int = 1
+) -> Iterator[Rest]:
+    """Descend from the start and from the best of scattered points, until there is a fit.
 
-    Yields each point at which slopes were measured for inference.
+    Yields where each descent ended, if it measured slopes there.
     """
-    problem = study.problem
-    best: Rest | None = None
-    for origin in _origins(study, start, seed):
-        if origin is None:
-            if best is not None and best.converged and _is_lowest(study, best):
-                return
+    problem, atlas = study.problem, Atlas(study.problem, study.trials)
+    rests: list[Rest] = []
+    origins = _Origins(study, seed)
+    record, in_vain, patience = np.inf, 0, 1
+    for turn in itertools.count():
+        # The starts that were asked for all run to their ends, to show the other minima.
+        chosen = origins.further(turn) if turn else origins.first(start, starts)
+        worth = problem.as_good_as(record, _TIE)
+        ended = []
+        for rest in study.each([descend(atlas, origin, rests, worth) for origin in chosen]):
+            ended.append(rest)
+            if rest.slopes is not None:
+                rests.append(rest)
+                yield rest
+        if any(problem.is_fit(rest.trial) for rest in rests):
+            return
+        if (best := lowest_minimum(problem, study.trials, rests)) is None:
             continue
-        rest = descend(study, origin, best.trial.loss if best and best.converged else np.inf)
-        has_fit = problem.is_fit(rest.trial)
-        if has_fit or best is None or _supersedes(problem, rest, best):
-            best = rest = _with_slopes(study, rest)
-        if rest.slopes is not None:
-            yield rest
-        if has_fit or (rest.converged and _leaves_nothing_to_explain(problem, rest.trial)):
+        if problem.runs_to_convergence and _leaves_nothing_to_explain(problem, best.trial):
+            return
+        is_lower = problem.improves(best.trial.loss + 2 * best.loss_noise(problem), record)
+        in_vain = in_vain + 1 if not is_lower else int(turn == 0 and len(chosen) >= _ENOUGH_STARTS)
+        record = best.trial.loss
+        if any(_is_another_valley(problem, best, rest.trial) for rest in ended):
+            patience = _PATIENCE_AMONG_VALLEYS
+        if problem.runs_to_convergence and in_vain >= patience:
             return
 
 
-def _origins(study: OptunaTrials, start: Trial, seed: int) -> Iterator[Trial | None]:
-    """Points to descend from. None marks a chance to stop: other starts have had their turn."""
-    problem = study.problem
-    if start.ok:
-        yield start
-    count = len(problem.parameters)
-    sobol = qmc.Sobol(count, seed=seed)
-    size = 2 ** int(np.ceil(np.log2(max(2 * count, 8))))
-    scattered: list[Trial] = []
-    while True:
-        points = [problem.from_unit_cube(shares) for shares in sobol.random(size)]
-        scattered += [trial for trial in study.try_points(points, "global") if trial.ok]
-        scattered.sort(key=lambda t: (not problem.is_fit(t), t.loss))
-        for _ in range(min(_STARTS_PER_ROUND, len(scattered))):
-            yield scattered.pop(0)
-        yield None
-        if (best := study.best) is not None:
-            evolved = _evolved(study, best.values, seed + len(study.trials))
-            if evolved is not None:
-                yield evolved
+def _is_another_valley(problem: Problem, best: Rest, end: Trial) -> bool:
+    """Where one is nearly as low as the best, there may well be a lower one."""
+    is_far = problem.distance(end.values, best.trial.values) > _HOP
+    return bool(is_far and end.loss <= 2 * best.trial.loss and not best.covers(problem, end))
+
+
+def scattered_count(free: int, starts: int) -> int:
+    """Sobol points are evenly spread only in powers of two."""
+    return int(2 ** np.ceil(np.log2(max(2 * free, _SCATTERED_PER_START * starts))))
+
+
+class _Origins:
+    """Points to descend from, side by side."""
+
+    def __init__(self, study: OptunaTrials, seed: int) -> None:
+        self._study, self._problem, self._seed = study, study.problem, seed
+        self._count = len(study.problem.parameters)
+        self._sobol = qmc.Sobol(self._count, seed=seed)
+        self._random = np.random.default_rng(seed)
+        self._scattered: list[Trial] = []
+
+    def first(self, start: Trial, starts: int) -> list[Trial]:
+        return [start] * start.ok + (self._best_scattered(starts - 1, starts) if starts > 1 else [])
+
+    def further(self, turn: int) -> list[Trial]:
+        """Far-flung points find other regions, and hops from the best find the next valley."""
+        study, problem, best = self._study, self._problem, self._study.best
+        if best is None:
+            return self._best_scattered(2, 1)
+        chosen = []
+        if turn % _TURNS_TO_EVOLVE == 0:
+            chosen += filter(None, [_evolved(study, best.values, self._seed + len(study.trials))])
+        elif turn % _TURNS_TO_EVOLVE == 1:
+            chosen += self._best_scattered(2 if self._count <= _FEW_PARAMETERS else 1, 1)
+        hops = self._random.normal(size=(_HOPS, self._count)) * _HOP * problem.sizes(best.values)
+        return chosen + [t for t in study.try_points(list(best.values + hops), "global") if t.ok]
+
+    def _best_scattered(self, wanted: int, starts: int) -> list[Trial]:
+        shares = self._sobol.random(scattered_count(self._count, starts))
+        trials = self._study.try_points(list(map(self._problem.from_unit_cube, shares)), "global")
+        ranked = sorted([*self._scattered, *(t for t in trials if t.ok)], key=self._problem.rank)
+        self._scattered = ranked[wanted:]
+        return ranked[:wanted]
 
 
 def _evolved(study: OptunaTrials, centre: Array, seed: int) -> Trial | None:
@@ -123,33 +168,16 @@ def search_by_sampler(study: OptunaTrials, start: Trial) -> Iterator[Rest]:
 def _judged(study: OptunaTrials, trial: Trial) -> Rest:
     """A sampler has converged once a Gauss-Newton step from its best point would gain little."""
     problem = study.problem
-    slopes = measure_slopes(study, trial, "inference", two_sided=True)
-    promise = best_step(problem, trial, slopes.jacobian).promise
+    slopes = study.run(measure_slopes(Atlas(problem, study.trials), trial, "inference"))
+    promise = promised_step(problem, trial, slopes, np.inf)[1]
+    promise -= Rest(trial, False, slopes).loss_noise(problem)
     floor = problem.tolerance if problem.targets.std_errors is None else 1.0
-    converged = all(slopes.probes) and promise <= problem.tolerance * max(trial.loss, floor)
+    converged = slopes.is_whole and promise <= problem.tolerance * max(trial.loss, floor)
     return Rest(trial, converged, slopes)
 
 
 def _first_fit(problem: Problem, trials: list[Trial]) -> Trial | None:
     return next(filter(problem.is_fit, trials), None)
-
-
-def _with_slopes(study: OptunaTrials, rest: Rest) -> Rest:
-    if rest.slopes is not None:
-        return rest
-    slopes = measure_slopes(study, rest.trial, "inference", two_sided=True)
-    return Rest(rest.trial, rest.converged, slopes)
-
-
-def _supersedes(problem: Problem, rest: Rest, best: Rest) -> bool:
-    if rest.converged and not best.converged:
-        return not problem.improves(best.trial.loss, rest.trial.loss)
-    return problem.improves(rest.trial.loss, best.trial.loss)
-
-
-def _is_lowest(study: OptunaTrials, rest: Rest) -> bool:
-    best = study.best
-    return best is None or not study.problem.improves(best.loss, rest.trial.loss)
 
 
 def _leaves_nothing_to_explain(problem: Problem, trial: Trial) -> bool:

@@ -1,69 +1,50 @@
 """The Gauss-Newton step within the bounds and a trust region."""
 
-from dataclasses import dataclass
-
 import numpy as np
-from scipy.optimize import lsq_linear
 
-from citysweep.calibration.problem import Problem, Trial
 from citysweep.model.protocol import Array
 
+Room = tuple[Array, Array]
+"""The least and the greatest move of each parameter."""
+
 # Keeps parameters still along directions that move no moment.
-_LEAST_DAMPING = 1e-9
-_RADIUS_SLACK = 0.1
+_LEAST_DAMPING = 1e-20
+_RADIUS_SLACK = 0.02
 
 
-@dataclass(frozen=True, eq=False)
-class Step:
-    """`length` counts each parameter's range as 1. `promise` is the predicted fall in the loss."""
-
-    values: Array
-    length: float
-    promise: float
-
-
-def best_step(problem: Problem, at: Trial, jacobian: Array, radius: float = np.inf) -> Step:
-    """The point that the linear model likes best, within about `radius` of `at`."""
-    residuals = problem.targets.residuals(at.simulated)
-    slopes = problem.targets.whitening @ np.nan_to_num(jacobian) * problem.widths
-    size = float(np.linalg.norm(slopes))
-    if not 0 < size < np.inf:
-        return Step(at.values, 0.0, 0.0)
-    room = (
-        (problem.lower - at.values) / problem.widths,
-        (problem.upper - at.values) / problem.widths,
-    )
-    move = _within_radius(slopes / size, residuals / size, room, radius)
-    values = np.select(
-        [move <= room[0], move >= room[1]],
-        [problem.lower, problem.upper],
-        problem.clipped(at.values + move * problem.widths),
-    )
-    promise = at.loss - float(np.square(residuals + slopes @ move).sum())
-    return Step(values, float(np.linalg.norm(move)), promise)
-
-
-def _within_radius(
-    slopes: Array, residuals: Array, room: tuple[Array, Array], radius: float
-) -> Array:
-    """Levenberg-Marquardt: bisect on the damping until the step is as long as the radius."""
-    low = _LEAST_DAMPING
-    move = _damped(slopes, residuals, room, low)
-    if np.linalg.norm(move) <= radius * (1 + _RADIUS_SLACK):
-        return move
-    high = max(low, float(np.sqrt(np.linalg.norm(slopes.T @ residuals) / radius)))
-    for _ in range(30):
-        middle = float(np.sqrt(low * high))
-        move = _damped(slopes, residuals, room, middle)
-        excess = np.linalg.norm(move) / radius - 1
-        if abs(excess) <= _RADIUS_SLACK:
-            break
-        low, high = (middle, high) if excess > 0 else (low, middle)
+def bounded_step(slopes: Array, residuals: Array, room: Room, radius: float) -> Array:
+    """The move that makes `residuals + slopes @ move` least. One that meets a bound stays there."""
+    gradient = slopes.T @ residuals
+    is_free = ~((room[0] >= 0) & (gradient > 0) | (room[1] <= 0) & (gradient < 0))
+    move = np.zeros(slopes.shape[1])
+    while is_free.any():
+        held = np.where(is_free, 0.0, move)
+        left = np.sqrt(max(radius**2 - held @ held, 0.0))
+        aim = held.copy()
+        aim[is_free] = ball_step(slopes[:, is_free], residuals + slopes @ held, left)
+        inside = np.clip(aim, *room)
+        if not (is_out := inside != aim).any():
+            return aim
+        shares = np.full(len(move), np.inf)
+        shares[is_out] = (inside - move)[is_out] / (aim - move)[is_out]
+        first = int(shares.argmin())
+        move = np.clip(move + shares[first] * (aim - move), *room)
+        move[first], is_free[first] = inside[first], False
     return move
 
 
-def _damped(slopes: Array, residuals: Array, room: tuple[Array, Array], damping: float) -> Array:
-    count = slopes.shape[1]
-    matrix = np.vstack([slopes, damping * np.eye(count)])
-    wanted = np.concatenate([-residuals, np.zeros(count)])
-    return np.asarray(lsq_linear(matrix, wanted, bounds=room, method="bvls", tol=1e-14).x)
+def ball_step(slopes: Array, residuals: Array, radius: float) -> Array:
+    """Levenberg-Marquardt: Newton's method finds the damping at which the step is `radius` long."""
+    left, singular, right = np.linalg.svd(slopes, full_matrices=False)
+    if not (singular[0] > 0 and radius > 0):
+        return np.zeros(slopes.shape[1])
+    squares = (singular / singular[0]) ** 2
+    pulls = -(singular / singular[0]) * (left.T @ residuals / singular[0])
+    damping = _LEAST_DAMPING
+    for _ in range(50):
+        parts = pulls / (squares + damping)
+        length = float(np.sqrt(parts @ parts))
+        if length <= radius * (1 + _RADIUS_SLACK):
+            break
+        damping += (length / radius - 1) / ((parts / length) ** 2 / (squares + damping)).sum()
+    return np.asarray(right.T @ parts)

@@ -125,13 +125,13 @@ def test_a_running_store_is_locked_and_stops_on_cancel_or_sigterm(job, client):
 
 def test_a_point_that_kills_its_process_fails_alone(calibrate):
     def town(a: float = 1.0, b: float = 1.0):
-        if (a, b) == (1.005, 1.0):
+        if a > 1.0 and b == 1.0:
             os.kill(os.getpid(), signal.SIGKILL)
         return {"x": a * b, "y": a / b}
 
     fit = calibrate(town, free={"a": (0.5, 2), "b": (0.5, 2)}, targets={"x": 1.2, "y": 1.5})
     assert fit.attrs["outcome"] == "fit"
-    assert fit.value[fit.status == 3].values.tolist() == [[1.005, 1.0]]
+    assert fit.trial[fit.status == 3].values.tolist() == [1]  # the first of two probes
 
 
 def test_a_store_on_s3_is_carried_on_and_serves_as_a_preset(calibrate, bucket):
