@@ -1,26 +1,36 @@
-"""Kill workers and the client at seeded random moments, and compare with an unbroken run.
+"""Break a sweep at seeded random moments, and compare it with an unbroken run.
 
     python benchmarks/soak.py [--kills 100] [--seed 0]
 
+The client or a worker is killed, the client's connections are cut, or the scheduler is started
+again. All the while the disk gives errors, as a network disk does when its server fails over.
 The model's results depend on every start that it is handed, so one wrong neighbour shows.
 """
 
 import argparse
+import errno
+import itertools
 import multiprocessing
+import os
 import random
+import signal
+import socket
+import subprocess
 import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import Any
 
 import numpy as np
-import psutil
 import xarray as xr
+from distributed import Client
+from relay import LOOPBACK, Relay
 
-from citysweep.cluster.client import connected
 from citysweep.store.store import Store
 from citysweep.sweeps.plan import plan_sweep
 from citysweep.sweeps.sweep_run import run_sweep
@@ -46,10 +56,83 @@ def toy(context, taste=1.0, tax: Annotated[float, Parameter(policy=True)] = 0.0)
 OUTPUTS = ("mark", "path", "welfare")
 ROWS_PER_KILL = 1
 PATIENCE_SECONDS = 600
+FAULTS = ("client", "worker", "connection", "scheduler", *["client"] * 4, "worker", "connection")
+SHARE_OF_DISK_CALLS_FAILED = 0.03
 
 
-def sweep(folder: Path, store: str, rows: int, scheduler: str) -> None:
+class Cluster:
+    """`dask scheduler` and two `dask worker`, on loopback. Clients reach them through a relay."""
+
+    def __init__(self, folder: Path) -> None:
+        with socket.create_server((LOOPBACK, 0)) as free:
+            self._port = free.getsockname()[1]
+        self._folder, self._address = folder, f"tcp://{LOOPBACK}:{self._port}"
+        self.relay = Relay(self._address)
+        self._processes: list[subprocess.Popen[bytes]] = []
+
+    def start(self) -> None:
+        self._processes = [self._dask("scheduler", "--port", str(self._port))]
+        self._processes += [self._worker(), self._worker()]
+        Client(self._address, timeout=PATIENCE_SECONDS, set_as_default=False).close()
+
+    def kill_worker(self, which: int) -> None:
+        self._processes[1 + which].kill()
+        self._processes[1 + which].wait()
+        self._processes[1 + which] = self._worker()
+
+    def restart(self, how: signal.Signals) -> None:
+        self._processes[0].send_signal(how)
+        self._processes[0].wait()
+        self._end()
+        self.start()
+
+    def close(self) -> None:
+        self.relay.close()
+        self._end()
+
+    def _end(self) -> None:
+        for process in self._processes:
+            process.kill()
+            process.wait()
+
+    def _worker(self) -> "subprocess.Popen[bytes]":
+        return self._dask("worker", self._address, "--nthreads=1", "--no-nanny")
+
+    def _dask(self, *command: str) -> "subprocess.Popen[bytes]":
+        loopback = ("--host", LOOPBACK, "--no-dashboard", "--dashboard-address", f"{LOOPBACK}:0")
+        return subprocess.Popen(
+            [sys.executable, "-m", "dask", *command, *loopback],
+            env={**os.environ, "DASK_TEMPORARY_DIRECTORY": str(self._folder)},
+            stderr=subprocess.DEVNULL,
+        )
+
+
+def make_disk_fail(store: Path, chance: random.Random) -> None:
+    """Calls fail before or after they have had their effect. Each adds a byte to `errors`."""
+    tally = os.open(store.parent / "errors", os.O_WRONLY | os.O_CREAT | os.O_APPEND)
+
+    def failing(call: Callable[..., Any]) -> Callable[..., Any]:
+        def flaky(target: Any, *arguments: Any, **options: Any) -> Any:
+            is_ours = isinstance(target, int) or store.name in str(target)
+            if not is_ours or chance.random() > SHARE_OF_DISK_CALLS_FAILED:
+                return call(target, *arguments, **options)
+            os.write(tally, b".")
+            if chance.random() < 0.5:
+                call(target, *arguments, **options)
+            number = chance.choice([errno.ESTALE, errno.EIO, errno.ETIMEDOUT])
+            raise OSError(number, os.strerror(number))
+
+        return flaky
+
+    for name in ("fsync", "link", "listdir", "mkdir", "rename", "replace", "stat", "unlink"):
+        setattr(os, name, failing(getattr(os, name)))
+    Path.read_bytes = failing(Path.read_bytes)
+
+
+def sweep(folder: Path, store: str, rows: int, scheduler: str, disk_seed: float | None) -> None:
     spec = {"model": "toy.py:toy", "axes": {"taste": range(1, rows + 1), "tax": range(60)}}
+    if disk_seed is not None:
+        make_disk_fail(folder / store, random.Random(disk_seed))
     run_sweep(plan_sweep(spec, folder=folder), Store(folder / store), cluster=scheduler)
 
 
@@ -94,14 +177,6 @@ def await_moment(client: BaseProcess, store: Path, chance: random.Random) -> Non
     time.sleep(pause)
 
 
-def local_workers() -> list[psutil.Process]:
-    found = []
-    for child in psutil.Process().children():
-        with suppress(psutil.Error):
-            found += [child] if "worker_program" in " ".join(child.cmdline()) else []
-    return found
-
-
 def check_whole(store: Path, unbroken: xr.Dataset, done_before: int) -> int:
     """The store opens, has lost nothing that it had, and each of its ok points is right."""
     if not store.exists():
@@ -133,55 +208,73 @@ def check_identical(store: Path, unbroken: xr.Dataset) -> None:
 
 
 def broken_run(
-    store: Path, scheduler: str, unbroken: xr.Dataset, kills: int, chance: random.Random
-) -> Counter[str]:
-    """The kills are spread over the sweep. If it ends before the last, there are fewer."""
-    job = (store.parent, store.name, unbroken.sizes["taste"], scheduler)
-    killed: Counter[str] = Counter()
-    client, done = start(*job), 0
+    store: Path, cluster: Cluster, unbroken: xr.Dataset, faults: list[str], chance: random.Random
+) -> Iterator[str]:
+    """The faults are spread over the sweep. If it ends before the last, there are fewer."""
+    job = (store.parent, store.name, unbroken.sizes["taste"], cluster.relay.address)
+    client, done = start(*job, chance.random()), 0
+    shares = sorted(chance.uniform(-0.1, 0.8) for _ in faults)
     try:
-        for share in sorted(chance.uniform(-0.1, 0.8) for _ in range(kills)):
-            victim, place = chance.choice(["client", "client", "worker"]), chance.random()
+        for fault, share in zip(faults, shares, strict=True):
+            if fault == "scheduler":  # a run that finds none at its start rightly refuses
+                await_connection(client, cluster.relay)
             await_progress(client, store, share * unbroken.status.size)
             await_moment(client, store, chance)
             if not client.is_alive():
                 break
-            if victim == "worker" and (workers := local_workers()):
-                workers[int(place * len(workers))].kill()  # the cluster replaces it
+            if fault == "worker":
+                cluster.kill_worker(chance.randrange(2))
+            elif fault == "scheduler":
+                cluster.restart(chance.choice([signal.SIGKILL, signal.SIGTERM]))
+            elif fault == "connection":
+                with cluster.relay.down():
+                    time.sleep(chance.choice([0, 0, 2]))
             else:
-                victim = "client"
                 client.kill()
                 client.join()
                 done = check_whole(store, unbroken, done)
-                client = start(*job)
-            killed[victim] += 1
-            print(f"kill {killed.total()}: {victim}; {done} points stored", file=sys.stderr)
+                client = start(*job, chance.random())
+            yield fault
         run_to_end(client)
     finally:
         client.kill()
     check_identical(store, unbroken)
-    return killed
 
 
-def soak(folder: Path, scheduler: str, kills: int, seed: int) -> None:
+def await_connection(client: BaseProcess, relay: Relay) -> None:
+    time.sleep(0.5)
+    before = relay.bytes_sent
+    while client.is_alive() and relay.bytes_sent < before + 10_000:
+        time.sleep(0.05)
+
+
+def soak(folder: Path, cluster: Cluster, kills: int, seed: int) -> None:
     (folder / "toy.py").write_text(MODEL)
-    run_to_end(start(folder, "unbroken.zarr", ROWS_PER_KILL * kills + 8, scheduler))
+    rows = ROWS_PER_KILL * kills + 8
+    run_to_end(start(folder, "unbroken.zarr", rows, cluster.relay.address, None))
     unbroken, chance = read(folder / "unbroken.zarr"), random.Random(seed)
-    killed: Counter[str] = Counter()
+    faults = list(itertools.islice(itertools.cycle(FAULTS), kills))
+    chance.shuffle(faults)
+    met: Counter[str] = Counter()
     (folder / "slow").touch()
-    while left := kills - killed.total():
+    while left := faults[met.total() :]:
         store = Path(tempfile.mkdtemp(dir=folder)).with_suffix(".zarr")
-        killed += broken_run(store, scheduler, unbroken, left, chance)
+        for fault in broken_run(store, cluster, unbroken, left, chance):
+            met[fault] += 1
+            print(f"fault {met.total()}: {fault}", file=sys.stderr)
     print(
-        f"After {killed['client']} kills of the client and {killed['worker']} of workers, all "
+        f"After {met['client']} kills of the client and {met['worker']} of workers, "
+        f"{met['connection']} cut connections, {met['scheduler']} restarts of the scheduler and "
+        f"{(folder / 'errors').stat().st_size:,} errors of the disk, all "
         f"{unbroken.status.size:,} points are identical to an unbroken run's, bit for bit."
     )
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--kills", type=int, default=100)
+    parser.add_argument("--kills", type=int, default=100, help="how many faults, of all kinds")
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch, connected(workers=2) as cluster:
-        soak(Path(scratch), cluster.scheduler.address, options.kills, options.seed)
+    with tempfile.TemporaryDirectory() as scratch, closing(Cluster(Path(scratch))) as cluster:
+        cluster.start()
+        soak(Path(scratch), cluster, options.kills, options.seed)

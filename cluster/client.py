@@ -2,6 +2,7 @@
 
 import logging
 import numbers
+import time
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
@@ -9,6 +10,7 @@ from typing import Any
 
 import dask.config
 from distributed import Client
+from distributed.comm import CommClosedError
 from distributed.versions import VersionMismatchWarning
 
 from citysweep.cluster.interrupts import interruptible
@@ -90,7 +92,7 @@ def _client_of(cluster: Any) -> Iterator[Client]:
         with warnings.catch_warnings():
             # The runner names the workers whose versions matter.
             warnings.simplefilter("ignore", VersionMismatchWarning)
-            client = Client(cluster, set_as_default=False, **options)
+            client = _connect(cluster, options)
     except Exception as error:
         address = cluster if isinstance(cluster, str) else cluster.scheduler_address
         advice = "; TLS is set in Dask's configuration" if address.startswith("tls") else ""
@@ -101,6 +103,18 @@ def _client_of(cluster: Any) -> Iterator[Client]:
     finally:
         with suppress(TimeoutError, OSError):
             client.close(timeout=2)
+
+
+def _connect(cluster: Any, options: dict[str, Any]) -> Any:
+    """Dask tries again if a connection is refused, but not if it drops during the greeting."""
+    deadline = time.monotonic() + _CONNECT_SECONDS / 2
+    while True:
+        try:
+            return Client(cluster, set_as_default=False, **options)
+        except CommClosedError:
+            if time.monotonic() > deadline:
+                raise
+            time.sleep(0.5)
 
 
 def _bare_address(address: str) -> str:

@@ -90,7 +90,8 @@ class _Solver:
             self._model.prepare()
             self._prepared_key = order.model_key
         if "numba" in sys.modules and not self._hears_numba:
-            _flag_compiling(self._shared)
+            with suppress(ImportError, AttributeError, ValueError):  # or compiling is timed too
+                _flag_compiling(self._shared)
             self._hears_numba = True
         start = 0
         if order.pieces:

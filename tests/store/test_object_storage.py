@@ -1,11 +1,16 @@
+import threading
+import time
 import uuid
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 import s3fs
 import xarray as xr
-from moto.server import ThreadedMotoServer
+from moto.server import DomainDispatcherApplication, create_backend_app
+from werkzeug.serving import WSGIRequestHandler, make_server
 
 from citysweep.model.errors import InputError
+from citysweep.store.chunks import Values
 from citysweep.store.errors import Cancelled
 from citysweep.store.lock import cancel
 from citysweep.store.store import Store, holding
@@ -14,12 +19,72 @@ from citysweep.store.summary import summarise
 SECRET = "dummy-secret-for-tests"
 
 
+class Quirks:
+    """Stands before moto, to answer conditional writes as other servers do, and to count."""
+
+    def __init__(self):
+        self._moto = DomainDispatcherApplication(create_backend_app)
+        self._one_at_a_time = threading.Lock()
+        self.reset()
+
+    def reset(self):
+        self.conditions, self.conflicts = "kept", 0
+        self.pause, self.reading, self.most_reading = 0.0, set(), 0
+
+    def __call__(self, request, respond):
+        if request["REQUEST_METHOD"] == "GET":
+            self.reading.add(id(request))
+        self.most_reading = max(self.most_reading, len(self.reading))
+        time.sleep(self.pause)
+        with self._one_at_a_time:
+            try:
+                return self._answer(request, respond)
+            finally:
+                self.reading.discard(id(request))
+
+    def _answer(self, request, respond):
+        def refuse(status, code):
+            respond(status, [("Content-Type", "application/xml")])
+            return [f"<Error><Code>{code}</Code><Message>no</Message></Error>".encode()]
+
+        if request["REQUEST_METHOD"] != "PUT" or "HTTP_IF_NONE_MATCH" not in request:
+            return list(self._moto(request, respond))
+        if self.conflicts:
+            self.conflicts -= 1
+            return refuse("409 Conflict", "ConditionalRequestConflict")
+        if self.conditions == "refused":
+            return refuse("501 Not Implemented", "NotImplemented")
+        if self.conditions == "ignored":
+            del request["HTTP_IF_NONE_MATCH"]
+        heads = []
+        body = list(self._moto(request, lambda *head: heads.append(head)))
+        if self.conditions == "unnamed" and heads[0][0].startswith("412"):
+            return refuse(heads[0][0], "PreconditionFailed")
+        respond(*heads[0])
+        return body
+
+
+class Quiet(WSGIRequestHandler):
+    def log(self, *_):
+        pass
+
+
+QUIRKS = Quirks()
+
+
 @pytest.fixture(scope="module")
 def server():
-    running = ThreadedMotoServer("127.0.0.1", 0, verbose=False)
-    running.start()
-    yield f"http://127.0.0.1:{running.get_host_and_port()[1]}"
-    running.stop()
+    running = make_server("127.0.0.1", 0, QUIRKS, threaded=True, request_handler=Quiet)
+    threading.Thread(target=running.serve_forever, daemon=True).start()
+    yield f"http://127.0.0.1:{running.server_port}"
+    running.shutdown()
+
+
+@pytest.fixture
+def quirks():
+    QUIRKS.reset()
+    yield QUIRKS
+    QUIRKS.reset()
 
 
 @pytest.fixture
@@ -83,3 +148,27 @@ def test_other_objects_a_missing_bucket_and_credentials_are_refused(sweep, s3, b
             sweep("product", {"a": [1]}, url)
         assert SECRET not in str(refused.value)
     assert len(s3.find(bucket)) == 1
+
+
+@pytest.mark.parametrize("conditions", ["ignored", "refused", "unnamed"])
+def test_one_contender_wins_however_the_server_treats_conditions(bucket, quirks, conditions):
+    quirks.conditions, folder = conditions, Store(f"{bucket}/a").folder
+    with ThreadPoolExecutor(3) as pool:
+        won = list(pool.map(lambda mine: folder.put_new("runs/1", mine), [b"0", b"1", b"2"]))
+    assert sorted(won) == [False, False, True]
+    assert folder.get("runs/1") == str(won.index(True)).encode()
+    assert folder.names("runs") == ["1"]
+
+
+def test_a_conflict_is_tried_again(bucket, quirks):
+    quirks.conflicts = 3
+    assert Store(f"{bucket}/a").folder.put_new("runs/1", b"mine")
+
+
+def test_a_store_is_read_with_requests_side_by_side(bucket, quirks):
+    store = Store(f"{bucket}/a")
+    store.create("calibration", {}, {"status": Values(("trial",), [1] * 12, chunks=(1,))})
+    quirks.reset()
+    quirks.pause = 0.1
+    assert store.damaged_chunks() == []
+    assert quirks.most_reading > 2

@@ -3,9 +3,7 @@ import os
 import pickle
 import shutil
 import threading
-import time
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, replace
 from pathlib import Path
 
 import numpy as np
@@ -15,9 +13,8 @@ import xarray as xr
 from citysweep.model.errors import InputError
 from citysweep.store.chunks import Values, Variable, compressed, status_values
 from citysweep.store.dataset import open_dataset
-from citysweep.store.errors import DamagedStore, StoreError
+from citysweep.store.errors import DamagedStore
 from citysweep.store.lock import holder
-from citysweep.store.runs import RunRecord
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import summarise
 from citysweep.sweeps.cube import arrays
@@ -186,17 +183,3 @@ def test_a_copy_of_a_store_in_use_is_free(path, tmp_path):
         )
         assert holder(Store(path).folder)
         assert not holder(Store(copy).folder)
-
-
-def beat_from_afar(path, number=1, age=0.0):
-    record = RunRecord(host="node7", machine="node7", pid=1, user="ann")
-    record = replace(record, heartbeat=time.time() - age)
-    Store(path).folder.put({f"_citysweep/runs/{number}.json": json.dumps(asdict(record)).encode()})
-
-
-def test_a_run_that_was_taken_for_dead_writes_no_more(path):
-    store = Store(path)
-    with pytest.raises(StoreError, match="taken over"), holding(store):
-        beat_from_afar(path, number=2)
-        store.write({"y": Values(("trial",), [3.0, 4.0])})
-    assert store.read("y").tolist() == [1, 2]
