@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from citysweep.model.errors import InputError, unknown_name
-from citysweep.model.moments import Moment, parse_moment, select
+from citysweep.model.moments import Moment, Positions, parse_moment, select
 from citysweep.model.protocol import Model, Output, Outputs
 
 Form = dict[str, list[Any]]
@@ -53,18 +53,22 @@ def measure(
     outputs: Outputs,
     described: Mapping[str, Output],
     coords: Mapping[str, Any],
+    positions: Positions | None = None,
 ) -> float:
     """The moment's value, once the solved output has been found to have the target's form."""
     name = moment.output
-    if name not in outputs:
-        raise unknown_name("moment", name, outputs)
-    if "shape" in form:
+    if "shape" in form and name in outputs:
         _check_shape(name, form["shape"], np.shape(outputs[name]))
-        return select(moment, outputs, {}, {})
-    if "dims" in form and name in described:
-        order = _order(name, form["dims"], described[name].dims)
-        moment = Moment(name, tuple(moment.labels[at] for at in order))
-    return select(moment, outputs, described, coords)
+        return select(moment, outputs, described, coords, positions, by="position")
+    if "dims" not in form:
+        return select(moment, outputs, described, coords, positions)
+    if name in described and len(form["dims"]) == len(described[name].dims) > 1:
+        indexes = {} if positions is None else positions.indexes
+        own = [indexes.get(dim) or dim for dim in described[name].dims]
+        order = _order(name, form["dims"], own)
+        if len(order) == len(moment.labels):
+            moment = Moment(name, tuple(moment.labels[at] for at in order))
+    return select(moment, outputs, described, coords, by="label")
 
 
 def _is_array(given: Any) -> bool:
@@ -82,14 +86,14 @@ def _cells(output: str, given: Any, model: Model, dims: Any = None) -> tuple[Cel
     names, rows = _labelled_rows(given)
     wanted = declared or dims or names
     order = _order(output, names, wanted)
-    axes = [model.coords.get(dim, ()) for dim in declared or [""] * len(names)]
+    axes = [list(model.coords.get(dim, ())) for dim in declared or [""] * len(names)]
     cells: Cells = {}
     for labels, value in rows:
         spelt = tuple(_spelt(labels[at], axis) for at, axis in zip(order, axes, strict=True))
         if spelt in cells:
             raise InputError(f"the label {', '.join(spelt)} is given twice")
         cells[spelt] = value
-    return cells, {} if declared or len(names) == 1 else {"dims": list(wanted)}
+    return cells, {} if declared and all(axes) else {"dims": list(wanted)}
 
 
 def _by_position(output: str, given: Any, axes: list[Any]) -> tuple[Cells, Form]:
@@ -129,7 +133,8 @@ def _order(output: str, names: list[str], dims: Any) -> list[int]:
 
 def _spelt(label: Any, axis: Any) -> str:
     """As the model spells it, so that 25.0 and 25 are seen to be one label."""
-    return str(next((own for own in axis if own == label), label))
+    found = next((own for own in axis if own == label), label)
+    return str(found).removesuffix(" 00:00:00") if not axis and hasattr(found, "tz") else str(found)
 
 
 def _check_shape(output: str, given: Any, own: Any) -> None:

@@ -1,7 +1,9 @@
 """What travels to a worker and back. Both are columns, so that a point costs microseconds."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+import operator
+from functools import reduce
+from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -11,9 +13,10 @@ from numpy.typing import NDArray
 from citysweep.model.evaluation import Evaluated
 from citysweep.model.parameters import Value
 from citysweep.model.protocol import Array, Output, Solved, Values
+from citysweep.model.results.labels import is_text
+from citysweep.model.watching import FileUse
 
 CHAIN_MEMORY = 4
-MOST_OUTPUT_NUMBERS = 10_000_000
 _POINTS_AT_ONCE = 256
 
 Column = Sequence[Value] | NDArray[Any]
@@ -81,32 +84,44 @@ class Batch:
 class Block:
     """Ok points whose outputs agree in names, shapes and labels, stacked along a first axis.
 
-    A sound model gives one block. Which of several is the right one is for the caller to say.
+    Most models give one block. It is for the caller to bring several into one shape.
     """
 
     rows: NDArray[np.intp]
-    outputs: Mapping[str, Array]
+    outputs: Mapping[str, NDArray[Any]]
     described: Mapping[str, Output]
     coords: Mapping[str, list[Any]]
+    indexes: Mapping[str, str] = field(default_factory=dict)
 
-    def is_like(self, other: "Block") -> bool:
-        mine, theirs = ({n: a.shape[1:] for n, a in b.outputs.items()} for b in (self, other))
-        return (mine, self.described, self.coords) == (theirs, other.described, other.coords)
+    @property
+    def form(self) -> Hashable:
+        """Equal for blocks that can be stacked."""
+        shapes = frozenset((n, a.shape[1:], a.dtype.kind) for n, a in self.outputs.items())
+        return shapes, labels_as_key(self)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """Travels as one array: the writer would spend most of its time unpickling small ones."""
-        shapes = {name: array.shape for name, array in self.outputs.items()}
-        numbers = np.concatenate([np.empty(0), *(array.ravel() for array in self.outputs.values())])
-        return _unpacked_block, (self.rows, shapes, numbers, self.described, self.coords)
+        shapes = {n: array if is_text(array) else array.shape for n, array in self.outputs.items()}
+        floats = (array.ravel() for array in self.outputs.values() if not is_text(array))
+        numbers = np.concatenate([np.empty(0), *floats])
+        labels = self.described, self.coords, self.indexes
+        return _unpacked_block, (self.rows, shapes, numbers, *labels)
+
+
+def labels_as_key(labelled: Block | Evaluated) -> Hashable:
+    coords = tuple((dim, tuple(labels)) for dim, labels in labelled.coords.items())
+    return tuple(labelled.described.items()), coords, tuple(labelled.indexes.items())
 
 
 def _unpacked_block(
-    rows: NDArray[np.intp], shapes: Mapping[str, tuple[int, ...]], numbers: Array, *labels: Any
+    rows: NDArray[np.intp], shapes: Mapping[str, Any], numbers: Array, *labels: Any
 ) -> Block:
-    outputs, end = {}, 0
+    """Texts stand in `shapes` as they are."""
+    outputs, end = dict(shapes), 0
     for name, shape in shapes.items():
-        begin, end = end, end + math.prod(shape)
-        outputs[name] = numbers[begin:end].reshape(shape)
+        if type(shape) is tuple:
+            begin, end = end, end + math.prod(shape)
+            outputs[name] = numbers[begin:end].reshape(shape)
     return Block(rows, outputs, *labels)
 
 
@@ -115,7 +130,8 @@ class Results:
     """What became of the points of `batch` from `start` on. Rows count from `start`.
 
     `messages` has every point that is not ok, and `tracebacks` the first few that raised.
-    `seconds` is the time spent solving them all.
+    `seconds` is the time spent solving them all, `notices` are for the user, and `files` are
+    those of the user's that the model has used.
     """
 
     status: NDArray[np.int8]
@@ -126,6 +142,8 @@ class Results:
     seconds: float = 0.0
     batch: Batch = field(default_factory=lambda: Batch({}))
     start: int = 0
+    notices: tuple[str, ...] = ()
+    files: FileUse = field(default_factory=FileUse)
 
     def __len__(self) -> int:
         return len(self.status)
@@ -140,11 +158,11 @@ class Results:
             at = int(np.searchsorted(block.rows, row))
             if at < len(block.rows) and block.rows[at] == row:
                 outputs = {
-                    name: float(stack[at]) if stack.ndim == 1 else stack[at].copy()
+                    name: stack.item(at) if stack.ndim == 1 else stack[at].copy()
                     for name, stack in block.outputs.items()
                 }
                 point, state = self.batch.point(self.start + row), self.states.get(row)
-                return Evaluated(point, outputs, state, block.described, block.coords)
+                return Evaluated(point, outputs, state, block.described, block.coords, block.indexes)
         raise LookupError(f"the point in row {row} is not ok")
 
 
@@ -152,21 +170,22 @@ def joined(pieces: Sequence[Results]) -> Results:
     """The results of consecutive points as one."""
     if len(pieces) == 1:
         return pieces[0]
-    alike: list[list[Block]] = []
+    alike: dict[Hashable, list[Block]] = {}
     messages, tracebacks, states, offset = {}, {}, {}, 0
     for piece in pieces:
         messages.update({offset + row: text for row, text in piece.messages.items()})
         tracebacks.update({offset + row: text for row, text in piece.tracebacks.items()})
         states.update({offset + row: state for row, state in piece.states.items()})
         for block in piece.blocks:
-            group = next((group for group in alike if group[0].is_like(block)), [])
-            if not group:
-                alike.append(group)
-            group.append(replace(block, rows=block.rows + offset))
+            alike.setdefault(block.form, []).append(replace(block, rows=block.rows + offset))
         offset += len(piece)
     status = np.concatenate([piece.status for piece in pieces])
     seconds = sum(piece.seconds for piece in pieces)
-    return Results(status, list(map(_stacked, alike)), messages, tracebacks, states, seconds)
+    blocks = list(map(_stacked, alike.values()))
+    notices = tuple({notice: None for piece in pieces for notice in piece.notices})
+    files = reduce(operator.or_, (piece.files for piece in pieces))
+    told = messages, tracebacks
+    return Results(status, blocks, *told, states, seconds, notices=notices, files=files)
 
 
 def _stacked(blocks: Sequence[Block]) -> Block:

@@ -25,12 +25,14 @@ from citysweep.cluster.errors import ClusterError
 from citysweep.cluster.interrupts import Interrupts
 from citysweep.cluster.link import Link
 from citysweep.cluster.local import FixedCluster
+from citysweep.cluster.remarks import Remarks
 from citysweep.cluster.shipment import packed
 from citysweep.cluster.worker.supervisor import LACKS_MODEL
 from citysweep.cluster.worker_checks import problems_of_workers, refusal, vetted_task
 from citysweep.model.errors import InputError
 from citysweep.model.messages import tell_user, without_credentials
 from citysweep.model.protocol import Model
+from citysweep.model.watching import FileUse
 
 _POLL_SECONDS = 0.1
 _LARGEST_MODEL_IN_EVERY_TASK = 4_000
@@ -80,6 +82,8 @@ class Runner:
         timeout: The seconds that one point may take.
         piece_seconds: Hand over what a batch has done after this long, and carry on with the rest.
         notify: Hears what the user should know, such as that there are no workers.
+        on_files: Hears which files the model has used. If it raises `InputError`, the results
+            that came with them are dropped, and the work stops.
     """
 
     def __init__(
@@ -90,6 +94,7 @@ class Runner:
         timeout: float | None = None,
         piece_seconds: float | None = None,
         notify: Callable[[str], object] = tell_user,
+        on_files: Callable[[FileUse], object] = bool,
     ) -> None:
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
@@ -97,6 +102,7 @@ class Runner:
         self._loop: asyncio.AbstractEventLoop = self._client.loop.asyncio_loop
         self._is_fixed = isinstance(client.cluster, FixedCluster)
         self._model, self._notify = model, notify
+        self._remarks, self._on_files = Remarks(model, notify), on_files
         self._timeout, self._piece_seconds = timeout, piece_seconds
         self._model_key, self._shipment = packed(model)
         self._shared_shipment: Future[bytes] | None = None
@@ -189,6 +195,13 @@ class Runner:
             self._send(job, supply=worker if pickled and self._is_due_a_model(worker) else None)
             return None
         done: Results = pickle.loads(pickled)
+        if done.files:
+            try:
+                self._on_files(done.files)
+            except InputError as error:
+                self._failure = self._failure or error
+                return None
+        self._remarks.hear(done)
         self._note_cost(done.seconds)
         job.pieces.append(done)
         job.errors = 0

@@ -15,9 +15,7 @@ import io
 import linecache
 import marshal
 import pickle
-import site
 import sys
-import sysconfig
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
@@ -31,18 +29,10 @@ import cloudpickle
 from citysweep.model.errors import InputError
 from citysweep.model.loading import BUILT_IN
 from citysweep.model.protocol import Model
+from citysweep.model.user_code import INSTALLED, SCRIPT, file_of, is_users_module
 
-_SCRIPT = ("__main__", "__mp_main__")  # the second in a process that multiprocessing spawned
 _MARSHAL_WITHOUT_MEMO = 2
 _CACHED_FUNCTION = type(functools.cache(int))
-_INSTALLED = tuple(
-    f"{folder}/"
-    for folder in (
-        *(sysconfig.get_path(kind) for kind in ("stdlib", "platstdlib", "purelib", "platlib")),
-        *site.getsitepackages(),
-        site.getusersitepackages(),
-    )
-)
 
 
 class Source(NamedTuple):
@@ -73,7 +63,7 @@ def packed(model: Model) -> tuple[str, bytes]:
             f"{model.name} cannot be sent to workers ({error}); define it in a file of its own"
         ) from error
     # Compiled extensions cannot travel, but a shared disk has them where the user does.
-    folders = tuple(str(Path(f).absolute()) for f in sys.path if not f"{f}/".startswith(_INSTALLED))
+    folders = tuple(str(Path(f).absolute()) for f in sys.path if not f"{f}/".startswith(INSTALLED))
     sources = _sources(pickler.imported)
     files = sorted(pickler.files.union(source.path for source in sources.values()))
     lines = {file: linecache.getlines(file) for file in files}  # for tracebacks
@@ -156,9 +146,9 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         built_in = [reference.partition(":")[0] for reference in BUILT_IN.values()]
         for home in (getattr(function, "__module__", ""), *built_in):
             module = sys.modules.get(home)
-            if not _file_of(module) or home in _SCRIPT:
+            if not file_of(module) or home in SCRIPT:
                 continue
-            if self._by_value and _is_users(home, _file_of(module)):
+            if self._by_value and is_users_module(home, file_of(module)):
                 continue
             for name, found in vars(module).items():
                 if found is value:
@@ -195,24 +185,13 @@ def _is_compiled(value: object) -> bool:
     return type(value).__module__.startswith("numba.") and hasattr(value, "py_func")
 
 
-def _file_of(module: ModuleType | None) -> str:
-    # Not `getattr`, which would wake a module that loads lazily.
-    return (vars(module).get("__file__") or "") if isinstance(module, ModuleType) else ""
-
-
-def _is_users(name: str, file: str) -> bool:
-    is_ours = name.partition(".")[0] in ("citysweep", *_SCRIPT)
-    is_installed = file.startswith(_INSTALLED) or "-packages/" in file
-    return file.endswith(".py") and not is_ours and not is_installed
-
-
 @contextmanager
 def _users_modules_by_value() -> Iterator[None]:
     already = cloudpickle.list_registry_pickle_by_value()
     modules = [
         module
         for name, module in list(sys.modules.items())
-        if name in _SCRIPT or _is_users(name, _file_of(module))
+        if name in SCRIPT or is_users_module(name, file_of(module))
         if module.__name__ == name and name not in already
     ]
     for module in modules:
@@ -250,11 +229,11 @@ def _sources(names: Iterable[str]) -> dict[str, Source]:
 
 def _files_under(top: str) -> Iterator[tuple[str, Path]]:
     if top in sys.modules:
-        file = _file_of(sys.modules[top])
+        file = file_of(sys.modules[top])
     else:
         spec = importlib.util.find_spec(top)
         file = (spec and spec.origin) or ""
-    if not _is_users(top, file):
+    if not is_users_module(top, file):
         return
     root = Path(file)
     if root.name != "__init__.py":

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,9 +12,13 @@ from dask.system import CPU_COUNT
 from citysweep.model.errors import InputError
 from citysweep.model.evaluation import WrongOutputs, evaluate_alone
 from citysweep.model.loading import ModelLike, load_model
-from citysweep.model.protocol import Context, Model, Output, Values, refuse_reserved
 from citysweep.model.settings import changed, point_values, wanted_outputs
 from citysweep.specs.policies import resolve_policy
+from citysweep.model.protocol import Context, Model, Output, Values
+from citysweep.model.messages import tell_user
+from citysweep.model.names import RESERVED_NAMES, free_name
+from citysweep.model.results.labels import PANDAS_INDEX
+from citysweep.model.results.reading import is_among
 from citysweep.specs.presets import resolve_preset
 from citysweep.store.spec_record import jsonable
 
@@ -34,6 +38,7 @@ class Equilibrium:
     outputs: Mapping[str, Any]
     described: Mapping[str, Output]
     coords: Mapping[str, Sequence[Any]]
+    indexes: Mapping[str, str]
 
 
 def solve(
@@ -63,6 +68,8 @@ def solve(
     """
     import xarray as xr
 
+    from citysweep.store.dataset import with_index_names
+
     if fixed is not None and not isinstance(fixed, Mapping):
         raise InputError(f"fixed must map parameters to values, not {fixed!r}")
     if twice := sorted(parameters.keys() & (fixed or {}).keys()):
@@ -77,7 +84,11 @@ def solve(
         "model_revision": found.model.revision,
         "parameters": json.dumps(jsonable(found.parameters)),
     }
-    return xr.Dataset(variables, {d: list(s) for d, s in found.coords.items()}, attrs_of_all)
+    coords = {
+        dim: (dim, list(labels), {PANDAS_INDEX: found.indexes[dim]} if dim in found.indexes else {})
+        for dim, labels in found.coords.items()
+    }
+    return with_index_names(xr.Dataset(variables, coords, attrs_of_all))
 
 
 def solve_point(
@@ -98,8 +109,10 @@ def solve_point(
         solved = evaluate_alone(model, values, point, Context(outputs=wanted, threads=CPU_COUNT))
     except WrongOutputs as error:
         raise InputError(str(error)) from None
-    names = [name for name in model.outputs or solved.outputs if wanted is None or name in wanted]
-    refuse_reserved(model.name, names)
+    for notice in solved.notices:
+        tell_user(notice)
+    declared = [name for name in model.outputs if wanted is None or name in wanted]
+    names = declared or [n for n in solved.outputs if wanted is None or is_among(n, wanted)]
     known, labels = {**solved.described, **model.outputs}, {**solved.coords, **model.coords}
     described = {n: _described(n, known.get(n, Output()), solved.outputs[n]) for n in names}
     coords: dict[str, Sequence[Any]] = {}
@@ -107,7 +120,23 @@ def solve_point(
         for dim, size in zip(about.dims, np.shape(solved.outputs[name]), strict=True):
             if len(coords.setdefault(dim, labels.get(dim, range(size)))) != size:
                 raise InputError(f"{name} has {size} values along {dim}, not {len(coords[dim])}")
-    return Equilibrium(model, point, {n: solved.outputs[n] for n in names}, described, coords)
+    found = Equilibrium(model, point, solved.outputs, described, coords, solved.indexes)
+    return _named_as_in_a_cube(found)
+
+
+def _named_as_in_a_cube(found: Equilibrium) -> Equilibrium:
+    dims = {dim: free_name(dim) for dim in found.coords}
+    taken = RESERVED_NAMES.union(dims.values())
+    names = {n: free_name(n, taken.union(found.described)) if n in taken else n for n in found.described}
+    return replace(
+        found,
+        outputs={name: found.outputs[own] for own, name in names.items()},
+        described={
+            names[own]: replace(about, dims=tuple(dims[dim] for dim in about.dims))
+            for own, about in found.described.items()
+        },
+        coords={dims[dim]: labels for dim, labels in found.coords.items()},
+    )
 
 
 def _described(name: str, about: Output, value: Any) -> Output:

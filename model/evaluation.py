@@ -1,32 +1,34 @@
 """Call a model at one point, and bring whatever it returns into one form."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
 from citysweep.model.errors import NoEquilibrium, unknown_name
-from citysweep.model.protocol import Context, Model, Output, Solution, Solved, Values
+from citysweep.model.protocol import Context, Model, Output, Outputs, Solution, Solved, Values
+from citysweep.model.results.labels import united
+from citysweep.model.results.reading import UNNAMED_OUTPUT, Reading, WrongOutputs, is_among
+from citysweep.model.scratch import end_of_output
 from citysweep.model.settings import are_same, baseline_is_needed, baseline_values
 
-UNNAMED_OUTPUT = "value"
+__all__ = ["Evaluated", "WrongOutputs", "evaluate", "evaluate_alone", "in_one_form", "what_was_printed"]
 
-
-class WrongOutputs(TypeError):
-    """A model returned something that a cube cannot hold."""
+PRINTED = "The program's output ends:\n"
 
 
 @dataclass(frozen=True)
 class Evaluated(Solved):
-    """A solved point, with the labels that its outputs carried if they came as xarray objects.
+    """A solved point, with the labels that its outputs carried, as in a `Reading`.
 
-    `outputs` are floats and float arrays. They may be more than were asked for, because a point
-    can be another's baseline.
+    `outputs` may be more than were asked for, because a point can be another's baseline.
     """
 
     described: Mapping[str, Output] = field(default_factory=dict)
     coords: Mapping[str, list[Any]] = field(default_factory=dict)
+    indexes: Mapping[str, str] = field(default_factory=dict)
+    notices: tuple[str, ...] = ()
 
 
 def evaluate(model: Model, parameters: Values, context: Context) -> Evaluated:
@@ -34,11 +36,25 @@ def evaluate(model: Model, parameters: Values, context: Context) -> Evaluated:
 
     The caller supplies the baseline wherever `baseline_is_needed` and it differs from the point.
     """
-    if model.takes_context:
-        returned = model.function(context=context, **parameters)
-    else:
-        returned = model.function(**parameters)
-    return in_one_form(returned, model, parameters, context)
+    try:
+        if model.takes_context:
+            returned = model.by_keywords(context=context, **parameters)
+        else:
+            returned = model.by_keywords(**parameters)
+        return in_one_form(returned, model, parameters, context)
+    except Exception as error:
+        if printed := end_of_output(error) or context._scratch.end_of_log():
+            error.add_note(PRINTED + printed)
+        raise
+    finally:
+        context._scratch.remove()
+
+
+def what_was_printed(error: BaseException) -> str:
+    """The end of the output of a program that the model ran, with a line that says so."""
+    notes = [note for note in getattr(error, "__notes__", ()) if str(note).startswith(PRINTED)]
+    printed = "" if notes else end_of_output(error)
+    return str(notes[-1]) if notes else printed and PRINTED + printed
 
 
 def in_one_form(returned: Any, model: Model, parameters: Values, context: Context) -> Evaluated:
@@ -46,18 +62,27 @@ def in_one_form(returned: Any, model: Model, parameters: Values, context: Contex
     state = None
     if isinstance(returned, Solution):
         returned, state = returned.outputs, returned.state
-        state = None if state is None else np.array(state, dtype=float).ravel()
-    described: dict[str, Output] = {}
-    coords: dict[str, list[Any]] = {}
-    outputs = _numbers(returned, UNNAMED_OUTPUT, described, coords)
+        state = None if state is None else np.ma.filled(np.ma.array(state, float), np.nan).flatten()
+    if returned is None or isinstance(returned, str):  # as a model that gave up may well do
+        raise WrongOutputs(f"the model returned only {returned!r:.200}; its outputs need names")
+    wanted = context.outputs or model.outputs
+    reading = Reading()
+    reading.add(returned, UNNAMED_OUTPUT, model, wanted)
+    outputs = reading.outputs
     if model.welfare is not None and context.wants(*model.compared_outputs):
-        baseline = outputs if context.baseline is None else context.baseline.outputs
-        welfare = model.welfare(outputs, baseline, parameters)
-        outputs |= _numbers(welfare, "welfare", described, coords)
-    for name in sorted(context.outputs) if context.outputs else model.outputs:
-        if name not in outputs:
-            raise WrongOutputs(str(unknown_name("output", name, outputs, f"of {model.name}")))
-    return Evaluated(parameters, outputs, state, described, coords)
+        theirs = context.baseline
+        baseline = outputs if theirs is None else _on_common_labels(reading, theirs)
+        if (welfare := model.welfare(outputs, baseline, parameters)) is None:
+            raise WrongOutputs("`welfare` returned None")
+        reading.add(welfare, "welfare", model, wanted)
+    _check_whole(reading, model, wanted)
+    notices = reading.notices + [
+        f"The output {name} is left out wherever it is {what}: a cube holds real numbers and text."
+        for name, what in reading.left_out.items()
+        if not wanted or is_among(name, wanted)
+    ]
+    labels = reading.described, reading.coords, reading.indexes
+    return Evaluated(parameters, outputs, state, *labels, tuple(notices))
 
 
 def evaluate_alone(model: Model, preset: Values, point: Values, context: Context) -> Evaluated:
@@ -74,33 +99,28 @@ def evaluate_alone(model: Model, preset: Values, point: Values, context: Context
     return evaluate(model, point, context)
 
 
-def _numbers(
-    returned: Any, bare_name: str, described: dict[str, Output], coords: dict[str, list[Any]]
-) -> dict[str, Any]:
-    if hasattr(returned, "_asdict"):
-        returned = returned._asdict()
-    elif not isinstance(returned, Mapping):
-        returned = {bare_name: returned}
-    outputs: dict[str, Any] = {}
-    for name, value in returned.items():
-        if not isinstance(name, str):
-            raise WrongOutputs(f"an output's name must be text, not {name!r}")
-        if type(value) is float:
-            outputs[name] = value
-            continue
-        if hasattr(value, "dims") and hasattr(value, "coords"):
-            text, units = value.attrs.get("long_name", ""), value.attrs.get("units", "")
-            described[name] = Output(str(text), units=str(units), dims=tuple(map(str, value.dims)))
-            coords |= {str(d): value[d].values.tolist() for d in value.dims if d in value.coords}
-        outputs[name] = _as_floats(name, value)
-    return outputs
+def _on_common_labels(reading: Reading, baseline: Solved) -> Outputs:
+    """The baseline's outputs. They and the point's then agree in what each position means."""
+    if not isinstance(baseline, Evaluated) or baseline.coords == reading.coords:
+        return baseline.outputs
+    theirs = Reading(dict(baseline.outputs), dict(baseline.described), dict(baseline.coords))
+    for dim in theirs.coords.keys() & reading.coords.keys():
+        labels = united(theirs.coords[dim], reading.coords[dim])
+        theirs.relabel(dim, labels)
+        reading.relabel(dim, labels)
+    return theirs.outputs
 
 
-def _as_floats(name: str, value: Any) -> Any:
-    try:
-        array = np.asarray(value)
-    except ValueError as error:
-        raise WrongOutputs(f"the output {name!r} is not a regular array") from error
-    if array.dtype.kind not in "biuf":
-        raise WrongOutputs(f"the output {name!r} must be real numbers, not {type(value).__name__}")
-    return float(array) if array.ndim == 0 else array.astype(float)
+def _check_whole(reading: Reading, model: Model, wanted: Collection[str]) -> None:
+    for name in sorted(name for name in wanted if name not in reading.outputs):
+        if name in reading.left_out:
+            raise WrongOutputs(_unfit(name, reading.left_out[name]))
+        if name in model.outputs or not any(is_among(own, (name,)) for own in reading.outputs):
+            error = unknown_name("output", name, reading.outputs, f"of {model.name}")
+            raise WrongOutputs(str(error))
+    if not reading.outputs and reading.left_out:
+        raise WrongOutputs(_unfit(*next(iter(reading.left_out.items()))))
+
+
+def _unfit(name: str, what: str) -> str:
+    return f"the output {name!r} must be real numbers or text, and is {what}"

@@ -1,5 +1,6 @@
 """What a model says about its parameters, read from its signature, and the check of a value."""
 
+import dataclasses
 import inspect
 import math
 import numbers
@@ -65,7 +66,9 @@ class Slot:
         """The value as the model's function should get it, or an InputError."""
         if isinstance(value, np.generic) or (isinstance(value, np.ndarray) and value.ndim == 0):
             value = value.item()
-        if value is None and self.optional:
+        if isinstance(value, float) and math.isinf(value) and _is_default(value, self.default):
+            return value
+        if self.optional and (value is None or (self.kind not in (None, str) and spells_none(value))):
             return None
         if self.choices:
             if value not in self.choices:
@@ -99,19 +102,39 @@ class Slot:
         return value
 
 
+def _is_default(value: float, default: Value) -> bool:
+    return isinstance(default, float) and value == default
+
+
+def spells_none(value: Value) -> bool:
+    """TOML, CSV and the command line have no None."""
+    return isinstance(value, str) and value.casefold() == "none"
+
+
 def read_signature(function: Callable[..., Any]) -> tuple[dict[str, Slot], bool]:
     """A callable's keyword parameters, and whether it takes any others besides."""
     try:
         entries = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
         return {}, True
+    is_dataclass = isinstance(function, type) and dataclasses.is_dataclass(function)
+    fields = getattr(function, "__dataclass_fields__", {}) if is_dataclass else {}
+    factories = {n: f.default_factory for n, f in fields.items() if callable(f.default_factory)}
     slots = {}
     for entry in entries:
         if entry.kind is entry.POSITIONAL_ONLY and entry.default is REQUIRED:
             raise InputError(f"a model takes keyword parameters; {entry.name} is positional-only")
         if entry.kind in (entry.POSITIONAL_OR_KEYWORD, entry.KEYWORD_ONLY):
-            slots[entry.name] = _slot(entry, _hint(entry.annotation, function))
+            made = entry.replace(default=factories[entry.name]()) if entry.name in factories else entry
+            slots[entry.name] = _slot(made, _hint(entry.annotation, function))
     return slots, any(entry.kind is entry.VAR_KEYWORD for entry in entries)
+
+
+def annotation_of(function: Callable[..., Any], name: str) -> Any:
+    try:
+        return _hint(inspect.signature(function).parameters[name].annotation, function)
+    except (TypeError, ValueError, KeyError):
+        return REQUIRED
 
 
 def _hint(annotation: Any, function: Callable[..., Any]) -> Any:
@@ -133,8 +156,10 @@ def _slot(entry: inspect.Parameter, hint: Any) -> Slot:
         hint, *extras = typing.get_args(hint)
         about = next((extra for extra in extras if isinstance(extra, Parameter)), about)
     choices = typing.get_args(hint) if typing.get_origin(hint) is Literal else ()
+    is_union = typing.get_origin(hint) in (typing.Union, types.UnionType)
+    allows_none = hint is REQUIRED or (is_union and type(None) in typing.get_args(hint))
     # An unannotated `price=1` says nothing about whole numbers, so only these defaults count.
     if hint is REQUIRED and type(entry.default) in (float, bool):
         hint = type(entry.default)
     kind = hint if hint in (float, int, bool, str) else None
-    return Slot(entry.name, kind, entry.default, about, choices, optional=entry.default is None)
+    return Slot(entry.name, kind, entry.default, about, choices, optional=allows_none or entry.default is None)

@@ -2,21 +2,22 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from citysweep.model.errors import InputError, unknown_name
-from citysweep.model.parameters import Slot, Value, read_signature
+from citysweep.model.bundles import Bundle, find_bundle
+from citysweep.model.parameters import Slot, Value, annotation_of, read_signature
+from citysweep.model.scratch import Scratch
 
 Array = NDArray[np.float64]
 Values = Mapping[str, Value]
 Outputs = Mapping[str, Any]
 Policy = Values | Callable[[Values], Values]
 WelfareMeasure = Callable[[Outputs, Outputs, Values], Any]
-
-RESERVED_NAMES = frozenset({"status", "message", "preset", "policy", "point"})
 
 
 @dataclass(frozen=True)
@@ -59,6 +60,12 @@ class Context:
     baseline: Solved | None = None
     outputs: frozenset[str] | None = None
     threads: int = 1
+    _scratch: Scratch = field(default_factory=Scratch, init=False, repr=False, compare=False)
+
+    @property
+    def folder(self) -> Path:
+        """An empty folder for this one solve. It is removed afterwards."""
+        return self._scratch.folder
 
     def wants(self, *names: str) -> bool:
         return self.outputs is None or not self.outputs.isdisjoint(names)
@@ -84,12 +91,18 @@ class Model:
     takes_context: bool
     check: Callable[[Values], None] | None
     prepare: Callable[[], None] | None
+    bundle: Bundle | None = None
 
     def __call__(self, *args: Any, **parameters: Value) -> Any:
         """Declaring a function leaves it callable as before."""
         if self.takes_context:
             parameters.setdefault("context", Context())
         return self.function(*args, **parameters)
+
+    @property
+    def by_keywords(self) -> Callable[..., Any]:
+        """The function, taking each parameter as a keyword."""
+        return self.function if self.bundle is None else self.bundle.calling(self.function)
 
     @property
     def policy_parameters(self) -> frozenset[str]:
@@ -124,7 +137,8 @@ def declare(
     Args:
         name: The name in stores and messages; by default the function's.
         revision: Raise it when the model's results change.
-        parameters: A dataclass whose fields are the parameters, for a function of `**values`.
+        parameters: A dataclass whose fields are the parameters, for a function of `**values`
+            or of one such dataclass.
         outputs: Every output's description, units and further dimensions.
         coords: The labels of those dimensions.
         presets: Named sets of parameter values.
@@ -139,8 +153,10 @@ def declare(
     """
 
     def decorate(function: Callable[..., Any]) -> Model:
-        slots, takes_any = read_signature(parameters or function)
-        takes_context = context or needs_baseline is not False
+        asks_for_context = annotation_of(function, "context") is Context
+        takes_context = context or needs_baseline is not False or asks_for_context
+        bundle = find_bundle(function, parameters, takes_context)
+        slots, takes_any = (bundle.slots(), False) if bundle else read_signature(parameters or function)
         if takes_context:
             slots.pop("context", None)
         if default_preset is not None and default_preset not in (presets or {}):
@@ -148,7 +164,7 @@ def declare(
         declared = dict(outputs or {})
         if declared and welfare is not None:
             declared.setdefault("welfare", Output("Welfare", compared=True))
-        model = Model(
+        return Model(
             function=function,
             name=name or str(getattr(function, "__name__", type(function).__name__)),
             revision=revision,
@@ -165,16 +181,7 @@ def declare(
             takes_context=takes_context,
             check=check,
             prepare=prepare,
+            bundle=bundle,
         )
-        refuse_reserved(model.name, [*declared, *model.coords])
-        return model
 
     return decorate
-
-
-def refuse_reserved(model_name: str, names: Sequence[str]) -> None:
-    for name in names:
-        if name in RESERVED_NAMES:
-            raise InputError(
-                f"{model_name} uses the name {name!r}, which is reserved in a cube; rename it"
-            )

@@ -7,6 +7,7 @@ import numpy as np
 
 from citysweep.model.elements import check_elements, folded, parse_element
 from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.names import RESERVED_NAMES, free_name
 from citysweep.model.parameters import REQUIRED, Parameter, Slot, Value
 from citysweep.model.protocol import Model, Values
 
@@ -26,7 +27,15 @@ def slot_of(model: Model, name: str) -> Slot:
     raise unknown_name("parameter", name, model.parameters, f"of {model.name}")
 
 
+def column_names(model: Model) -> dict[str, str]:
+    """What a cube calls those parameters whose own names it keeps for itself."""
+    reserved = sorted(RESERVED_NAMES.intersection(model.parameters))
+    return {name: free_name(name, RESERVED_NAMES.union(model.parameters)) for name in reserved}
+
+
 def checked(model: Model, values: Values) -> dict[str, Value]:
+    if model.bundle is not None:
+        values = model.bundle.taken_apart(values, model.parameters)
     return {name: slot_of(model, name).checked(value) for name, value in values.items()}
 
 

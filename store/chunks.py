@@ -173,12 +173,6 @@ def corner(shape: Index) -> tuple[slice, ...]:
     return tuple(slice(size) for size in shape)
 
 
-def is_storable(name: str) -> bool:
-    """Whether an array of this name is one folder inside the store, on any file system."""
-    fits = 0 < len(name.encode(errors="replace")) <= 200 and name.isprintable()
-    return fits and not re.search(r"^(\.|__|_citysweep$|zarr\.json$)|[/\\]|\.partial$", name)
-
-
 def compressed(content: bytes | NDArray[Any]) -> bytes:
     return bytes(numcodecs.get_codec(_CHECKSUMMED).encode(content))
 

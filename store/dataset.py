@@ -1,6 +1,7 @@
 """A store as an xarray Dataset, whether it is finished or being written."""
 
 import copy
+import logging
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,8 @@ from xarray.backends import BackendArray
 from xarray.core import indexing
 
 from citysweep.model.errors import InputError
+from citysweep.model.names import as_disks_see
+from citysweep.model.results.labels import PANDAS_INDEX
 from citysweep.model.status import Status
 from citysweep.store.errors import DamagedStore
 from citysweep.store.store import Store
@@ -19,7 +22,8 @@ _ATTEMPTS = 5
 
 
 def open_dataset(store: Store) -> xr.Dataset:
-    """Loaded and checked, unless it is large. It is read again if it was extended meanwhile."""
+    """Loaded and checked, unless it is large. It is read again if it has grown meanwhile."""
+    _warn_if_overwritten(store.require())
     for _ in range(_ATTEMPTS - 1):
         before = _layout(store)
         try:
@@ -34,7 +38,11 @@ def open_dataset(store: Store) -> xr.Dataset:
 
 def _layout(store: Store) -> Any:
     store.require()
-    return store.prefix, store.attrs.get("spec"), {n: v.chunks for n, v in store.variables.items()}
+    chunks = {name: variable.chunks for name, variable in store.variables.items()}
+    own_dims = {dim for name in store.outputs for dim in store.variables[name].dims}
+    keys = [store.metadata.key(dim, (0,)) for dim in sorted(own_dims) if dim in store.variables]
+    labels = store.folder.each(store.folder.get, [store.prefix + key for key in keys])
+    return store.prefix, store.attrs.get("spec"), chunks, labels
 
 
 def _read(store: Store) -> xr.Dataset:
@@ -56,7 +64,7 @@ def _loaded(store: Store) -> xr.Dataset:
     )
     arrays = dict(zip(store.variables, read, strict=True))
     for name in store.outputs:
-        arrays[name][status != Status.OK] = np.nan
+        arrays[name][status != Status.OK] = store.variables[name].blank(())
     if store.kind == "sweep":
         arrays["message"][status == Status.PENDING] = ""
     return _assembled(
@@ -67,7 +75,32 @@ def _loaded(store: Store) -> xr.Dataset:
 def _assembled(store: Store, arrays: dict[str, xr.Variable]) -> xr.Dataset:
     attrs = dict(store.attrs)
     labels = [name for name in str(attrs.pop("coordinates", "")).split() if name in arrays]
-    return xr.Dataset(arrays, attrs=attrs).set_coords(labels)
+    return with_index_names(xr.Dataset(arrays, attrs=attrs).set_coords(labels))
+
+
+def with_index_names(dataset: xr.Dataset) -> xr.Dataset:
+    """Labels that came as a named pandas index can be selected under that name too."""
+    for dim in list(dataset.dims):
+        labels = dataset.variables.get(dim)
+        name = None if labels is None else labels.attrs.get(PANDAS_INDEX)
+        if labels is not None and name and name not in (*dataset.variables, *dataset.dims):
+            dataset = dataset.assign_coords({name: (dim, labels.values)}).set_xindex(name)
+    return dataset
+
+
+def _warn_if_overwritten(store: Store) -> None:
+    """The first release gave `K` and `k` a folder each, and a disk that ignores case has one."""
+    seen: dict[str, str] = {}
+    for folder in store.metadata.folders.values():
+        twin = seen.setdefault(as_disks_see(folder), folder)
+        if twin != folder:
+            first, second = (store.folder.get(f"{store.prefix}{f}/.zattrs") for f in (twin, folder))
+            if first == second:
+                logging.getLogger("citysweep").warning(
+                    "%s is on a disk that ignores case, so %s and %s have overwritten each other "
+                    "and one of them is wrong; sweep again into a new store",
+                    *(store.location, twin, folder),
+                )
 
 
 def _lazy(store: Store) -> xr.Dataset:

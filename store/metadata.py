@@ -2,11 +2,12 @@
 
 import json
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from citysweep.model.errors import InputError
-from citysweep.store.chunks import Variable, is_storable
+from citysweep.model.names import TRUE_NAME, file_names, is_storable
+from citysweep.store.chunks import Index, Variable, chunk_key
 from citysweep.store.errors import DamagedStore
 
 FORMAT_VERSION = 1
@@ -19,8 +20,14 @@ _GROUP = {"zarr_format": 2}
 
 @dataclass(frozen=True)
 class Metadata:
+    """`folders` says where each array lies, which is under its own name wherever that can be."""
+
     attrs: Mapping[str, Any] = field(default_factory=dict)
     variables: Mapping[str, Variable] = field(default_factory=dict)
+    folders: Mapping[str, str] = field(default_factory=dict)
+
+    def key(self, name: str, index: Index) -> str:
+        return chunk_key(self.folders[name], index)
 
     def changed(
         self,
@@ -32,7 +39,10 @@ class Metadata:
         flat = {k: json.dumps(v) if isinstance(v, dict) else v for k, v in (attrs or {}).items()}
         gone = set(dropped)
         kept = {name: variable for name, variable in self.variables.items() if name not in gone}
-        return Metadata({**self.attrs, **flat}, {**kept, **(variables or {})})
+        arrays = {**kept, **(variables or {})}
+        folders = {name: self.folders[name] for name in arrays if name in self.folders}
+        folders |= file_names([n for n in arrays if n not in folders], self.folders.values())
+        return Metadata({**self.attrs, **flat}, arrays, folders)
 
     def files(self) -> dict[str, bytes]:
         """The files of the group and of each array, for readers that ignore consolidation."""
@@ -45,8 +55,10 @@ class Metadata:
     def _documents(self) -> dict[str, Any]:
         documents: dict[str, Any] = {".zgroup": _GROUP, ".zattrs": self.attrs}
         for name, variable in self.variables.items():
-            documents[f"{name}/.zarray"] = variable.array_json()
-            documents[f"{name}/.zattrs"] = variable.attrs_json()
+            folder = self.folders[name]
+            renamed = {} if folder == name else {TRUE_NAME: name}
+            documents[f"{folder}/.zarray"] = variable.array_json()
+            documents[f"{folder}/.zattrs"] = variable.attrs_json() | renamed
         return documents
 
 
@@ -69,15 +81,21 @@ def parse_metadata(content: bytes | None, location: str) -> Metadata | None:
     if attrs.get("format_version") != FORMAT_VERSION or attrs.get("kind") not in KINDS:
         return None
     variables = {}
+    folders: dict[str, str] = {}
     for name in (key.removesuffix("/.zarray") for key in documents if key.endswith("/.zarray")):
         try:
             if not is_storable(name):
                 raise ValueError("its name is not one that citysweep writes")
             array, about = documents[f"{name}/.zarray"], documents[f"{name}/.zattrs"]
-            variables[name] = Variable.from_json(array, about)
+            variable = Variable.from_json(array, about)
+            others = {key: value for key, value in variable.attrs.items() if key != TRUE_NAME}
+            true_name = str(about.get(TRUE_NAME, name))
+            if folders.setdefault(true_name, name) != name:
+                raise ValueError("another array has its name")
+            variables[true_name] = replace(variable, attrs=others)
         except (ValueError, KeyError, TypeError, AttributeError, OverflowError) as error:
             raise DamagedStore(f"{location}: the array {name!r} was not read: {error}") from None
-    return Metadata(attrs, variables)
+    return Metadata(attrs, variables, folders)
 
 
 def refuse_newer(attrs: Mapping[str, Any], location: str) -> None:

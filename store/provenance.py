@@ -1,11 +1,10 @@
 """Which model made a store's results, and whether the one at hand is still that model."""
 
 import functools
-import hashlib
 import inspect
 import json
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from pathlib import Path
 from types import CodeType
@@ -14,10 +13,13 @@ from typing import Any
 import numpy as np
 
 from citysweep.model.errors import InputError
-from citysweep.model.loading import BUILT_IN, ModelLike, load_model
+from citysweep.model.loading import BUILT_IN, FILE_MODULE, ModelLike, load_model
 from citysweep.model.protocol import Model
+from citysweep.model.watching import FileUse
+from citysweep.store.ingredients import Ingredients, byte_code, differs, digest, nested
 from citysweep.store.spec_record import different_spec, jsonable
 from citysweep.store.store import Store
+from citysweep.store.user_files import FilesInUse, UserFiles
 
 _CHANGES = {
     "revision": "its revision was {was} and is now {now}",
@@ -49,20 +51,73 @@ def changed_model(
         raise different_spec(store, f"model was {was.get('name')!r} and is now {now['name']!r}")
     if ("code" in was) != ("code" in now):
         raise different_spec(store, f"only one of the two is the built-in model {model.name}")
-    shared = [key for key in _CHANGES if key in was and key in now]
-    if "file" in shared:  # then `code` adds nothing, and sees globals that have moved on since
-        shared = [key for key in shared if key != "code"]
-    change = next((key for key in shared if was[key] != now[key]), None)
+    edited = UserFiles(model).changed(_table(was, "files"))
+    change = _what_changed(was, now, edited)
     if change is None:
         return None
     if not accept:
-        raise InputError(
-            f"the model {model.name} has changed since {store.location} was written: "
-            f"{_CHANGES[change].format(was=was[change], now=now[change])}. To keep the stored "
-            "results and go on with the new model, use `citysweep resume --accept-model-change` "
-            "(in Python, accept_model_change=True); or choose another store"
-        )
-    return _attrs([*models, now])
+        raise _changed(store, f"since {store.location} was written", change)
+    kept = {key: digest for key, digest in _table(was, "files").items() if key not in edited}
+    return _attrs([*models, now | ({"files": kept | now.get("files", {})} if kept else {})])
+
+
+def file_keeper(
+    store: Store, model: Model, reference: ModelLike, notify: Callable[[str], object]
+) -> Callable[[FileUse], None]:
+    """For the lock's holder: records the files that workers read, and refuses an edited one.
+
+    A store that has no record yet gains one here, of the model as it is now.
+    """
+    *earlier, was = stored_models(store)
+    now = _fingerprint(model, reference)
+    files = now.get("files", {}) | _table(was, "files")
+    values = _table(was, "values") or now.get("values", {})
+    in_use = FilesInUse(UserFiles(model), files, notify)
+
+    def hear(use: FileUse) -> None:
+        edited = in_use.edited(use)
+        record = {"files": dict(sorted(files.items())), "values": values}
+        entry = was | {key: table for key, table in record.items() if table}
+        if entry != stored_models(store)[-1]:
+            store.declare(_attrs([*earlier, entry]))
+        if edited:
+            raise _changed(store, f"while {store.location} was being written", _edits(edited))
+
+    hear(FileUse())
+    return hear
+
+
+def _table(entry: dict[str, Any], key: str) -> dict[str, str]:
+    table = entry.get(key)
+    return {name: str(value) for name, value in table.items()} if isinstance(table, dict) else {}
+
+
+def _what_changed(was: dict[str, Any], now: dict[str, Any], edited: list[str]) -> str | None:
+    shared = [key for key in _CHANGES if key in was and key in now]
+    if "file" in shared:  # then `code` adds nothing, and sees globals that have moved on since
+        shared = [key for key in shared if key != "code"]
+    changes = [_CHANGES[k].format(was=was[k], now=now[k]) for k in shared if was[k] != now[k]]
+    before, after = _table(was, "values"), _table(now, "values")
+    moved = [name for name in before if name in after and differs(before[name], after[name])]
+    changes += [_edits(edited)] if edited else []
+    changes += [f"it uses {_some(moved)}, which changed"] if moved else []
+    return "; ".join(changes) or None
+
+
+def _edits(files: list[str]) -> str:
+    return f"{_some(files)} {'was' if len(files) == 1 else 'were'} edited"
+
+
+def _some(names: list[str]) -> str:
+    return ", ".join(names[:5]) + (f" and {len(names) - 5} more" if len(names) > 5 else "")
+
+
+def _changed(store: Store, when: str, change: str) -> InputError:
+    return InputError(
+        f"the model {store.attrs.get('model')} has changed {when}: {change}. To keep the stored "
+        "results and go on with the new model, use `citysweep resume --accept-model-change` "
+        "(in Python, accept_model_change=True); or choose another store"
+    )
 
 
 def model_to_resume(store: Store, named: ModelLike | None) -> tuple[Model, ModelLike]:
@@ -96,15 +151,17 @@ def _fingerprint(model: Model, reference: ModelLike) -> dict[str, Any]:
     if isinstance(reference, str):
         found["reference"] = reference
         with suppress(KeyError, AttributeError, TypeError, OSError):
-            found["file"] = _digest(Path(str(sys.modules[module].__file__)).read_bytes())
+            found["file"] = digest(Path(str(sys.modules[module].__file__)).read_bytes())
     parts = [
         part for f in (model.function, model.welfare) for part in _code_parts(f, module, set())
     ]
-    return found | {"code": _digest("\n".join(parts).encode())}
-
-
-def _digest(content: bytes) -> str:
-    return hashlib.sha256(content).hexdigest()[:16]
+    ingredients, is_named_file = Ingredients(model), module.startswith(FILE_MODULE)
+    files = UserFiles(model).known_beforehand(ingredients, is_named_file)
+    # A named file is read afresh after an edit. Any other code may be older than its file.
+    record = {"files": files, "values": {} if is_named_file else ingredients.values}
+    return (
+        found | {"code": digest("\n".join(parts).encode())} | {k: v for k, v in record.items() if v}
+    )
 
 
 def _code_parts(thing: Any, module: str, seen: set[int]) -> Iterator[str]:
@@ -130,7 +187,7 @@ def _function_parts(function: Any, module: str, seen: set[int]) -> Iterator[str]
     code = getattr(function, "__code__", None)
     yield _text_of(function, code)
     if code is not None:
-        names = sorted({name for inner in _nested(code) for name in inner.co_names})
+        names = sorted({name for inner in nested(code) for name in inner.co_names})
         used = [function.__globals__.get(name) for name in names if not name.startswith("__")]
         with suppress(ValueError):  # a cell that is still empty
             used += [cell.cell_contents for cell in function.__closure__ or ()]
@@ -143,15 +200,4 @@ def _text_of(function: Any, code: CodeType | None) -> str:
         with suppress(OSError, TypeError):
             has_source = code is not None or inspect.isclass(function)
             return inspect.getsource(function if has_source else type(function))
-    parts = []
-    for inner in _nested(code) if code else ():
-        constants = [c for c in inner.co_consts if not isinstance(c, CodeType | frozenset)]
-        parts.append(inner.co_code.hex() + repr(constants) + repr(inner.co_names))
-    return "".join(parts)
-
-
-def _nested(code: CodeType) -> Iterator[CodeType]:
-    yield code
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _nested(constant)
+    return byte_code(list(nested(code)) if code else [])

@@ -17,7 +17,7 @@ from numpy.typing import NDArray
 from citysweep.model.errors import InputError
 from citysweep.model.status import Status
 from citysweep.store.addresses import folder_at
-from citysweep.store.chunks import Index, Values, Variable, chunk_key, corner
+from citysweep.store.chunks import TEXT, Index, Values, Variable, corner
 from citysweep.store.errors import DamagedStore, StoreError
 from citysweep.store.folders import DiskFolder, Location, MemoryFolder
 from citysweep.store.lock import Run, locked
@@ -106,14 +106,14 @@ class Store:
 
     @property
     def outputs(self) -> list[str]:
-        """A sweep's outputs: its arrays of floats that are neither labels nor derived."""
+        """A sweep's outputs: its arrays of floats or texts that are neither labels nor derived."""
         if self.kind != "sweep":
             return []
-        others = [*str(self.attrs.get("coordinates", "")).split(), *self.derived]
+        others = ["message", *str(self.attrs.get("coordinates", "")).split(), *self.derived]
         return [
             name
             for name, variable in self.variables.items()
-            if variable.dtype == "<f8" and variable.dims != (name,) and name not in others
+            if variable.dtype in ("<f8", TEXT) and variable.dims != (name,) and name not in others
         ]
 
     @property
@@ -186,14 +186,14 @@ class Store:
 
     def stored_bytes(self, name: str, index: Index) -> bytes:
         """A chunk that must be there, undecoded. If it is lost, bytes that fail their checksum."""
-        if (content := self.folder.get(self.prefix + chunk_key(name, index))) is not None:
+        if (content := self.folder.get(self.prefix + self.metadata.key(name, index))) is not None:
             return content
         with suppress(DamagedStore):
             return self.variables[name].encode(self._missed_chunk(name, index))
         return b""
 
     def is_blank(self, name: str, index: Index) -> bool:
-        content = self.folder.get(self.prefix + chunk_key(name, index))
+        content = self.folder.get(self.prefix + self.metadata.key(name, index))
         return content == self.variables[name].blank_content
 
     def damaged_chunks(self) -> list[tuple[str, Index]]:
@@ -224,7 +224,7 @@ class Store:
         metadata = Metadata().changed({**fixed, **attrs}, variables | dict(blank or {}))
         files = metadata.files() | {_SPARE_METADATA: metadata.consolidated()}
         for name, values in arrays.items():
-            files |= values.encoded(name)
+            files |= values.encoded(metadata.folders[name])
         try:
             made = self.folder.create(files | {CONSOLIDATED: metadata.consolidated()})
             made = made or self._create_in_steps(files, metadata)
@@ -238,14 +238,16 @@ class Store:
     ) -> None:
         """Store whole arrays: the values, then `status`, then the metadata."""
         arrays = arrays or {}
+        variables = {name: values.variable() for name, values in arrays.items()}
+        folders = self.metadata.changed(None, variables).folders
         for is_status in (False, True):
             files: dict[str, bytes] = {}
             for name, values in arrays.items():
-                files |= values.encoded(name) if (name == "status") == is_status else {}
+                files |= values.encoded(folders[name]) if (name == "status") == is_status else {}
             digests = {key: hashlib.sha256(content).digest() for key, content in files.items()}
             self.put({k: files[k] for k in files if digests[k] != self._digests.get(k)})
             self._digests |= digests
-        self.declare(attrs, {name: values.variable() for name, values in arrays.items()})
+        self.declare(attrs, variables)
 
     def declare(
         self,
@@ -261,7 +263,7 @@ class Store:
             self.put({key: content for key, content in files.items() if had.get(key) != content})
             self.commit(new)
         for name in old.variables.keys() - new.variables.keys():
-            self.folder.remove(name)
+            self.folder.remove(old.folders[name])
 
     def commit(self, metadata: Metadata) -> None:
         self.put({CONSOLIDATED: metadata.consolidated()})
@@ -319,7 +321,7 @@ class Store:
         return self.variables[name]
 
     def _chunk_if_found(self, name: str, index: Index) -> NDArray[Any] | None:
-        content = self.folder.get(self.prefix + chunk_key(name, index))
+        content = self.folder.get(self.prefix + self.metadata.key(name, index))
         try:
             return None if content is None else self.variables[name].decode(content)
         except ValueError:
@@ -358,8 +360,8 @@ class Store:
 
     def _damaged(self, name: str, index: Index) -> DamagedStore:
         return DamagedStore(
-            f"{self.location} is damaged: the chunk {chunk_key(name, index)} is missing or fails "
-            "its checksum; `citysweep resume` solves again what was lost"
+            f"{self.location} is damaged: the chunk {self.metadata.key(name, index)} is missing "
+            "or fails its checksum; `citysweep resume` solves again what was lost"
         )
 
 

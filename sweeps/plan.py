@@ -15,17 +15,29 @@ from pydantic import Field
 from citysweep.model.elements import array_of, check_elements, folded, parse_element
 from citysweep.model.errors import InputError
 from citysweep.model.loading import load_model
+from citysweep.model.names import RESERVED_NAMES
 from citysweep.model.parameters import REQUIRED, Parameter, Slot
-from citysweep.model.protocol import RESERVED_NAMES, Model, Values
-from citysweep.model.settings import changed, checked, policy_changes, slot_of, wanted_outputs
+from citysweep.model.protocol import Model, Values
+from citysweep.model.settings import (
+    changed,
+    checked,
+    column_names,
+    policy_changes,
+    slot_of,
+    wanted_outputs,
+)
 from citysweep.specs.policies import stored_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
-from citysweep.store.chunks import is_storable
 from citysweep.store.spec_record import jsonable
 from citysweep.store.store import MOST_POINTS
-from citysweep.sweeps.cube.layout import declared_layout
-from citysweep.sweeps.design.axes import as_column, axis_labels, axis_size, checked_column
+from citysweep.sweeps.design.axes import (
+    as_column,
+    axis_labels,
+    axis_size,
+    checked_column,
+    kind_beside_none,
+)
 from citysweep.sweeps.design.points import (
     NAMED,
     POINT,
@@ -99,7 +111,6 @@ def assemble(
     design = _design(model, dimensions, origins, given.policy, fixed, described)
     _refuse_given_twice(given, design)
     _refuse_unsolvable(model, design, fixed)
-    declared_layout(model, outputs).refuse_clashes(design)
     is_named = isinstance(given.preset, str | os.PathLike)
     default = model.default_preset if given.preset is None and "" in presets else None
     record = {
@@ -160,6 +171,8 @@ def _design(
     fixed: Values,
     described: Mapping[str, Any],
 ) -> Design:
+    renamed = {column: own for own, column in column_names(model).items()}
+    dimensions = [replace(dimension, parameters=renamed) for dimension in dimensions]
     model = replace(model, policies={**model.policies, **described.get("policies", {})})
     with blaming(key="policy"):
         settings = [
@@ -172,9 +185,12 @@ def _design(
 
 def column_slot(model: Model, name: str) -> Slot:
     if name in RESERVED_NAMES and (name not in NAMED or name in model.parameters):
-        raise InputError(f"{name!r} is reserved in a cube, so it cannot be swept; rename it")
-    slot = Slot(name, str, REQUIRED, Parameter()) if name in NAMED else slot_of(model, name)
-    if not is_storable(name) or (name != "".join(name.split()) and not parse_element(name)):
+        raise InputError(
+            f"{name!r} is reserved in a cube; it can be swept only as a named parameter"
+        )
+    own = next((own for own, column in column_names(model).items() if column == name), name)
+    slot = Slot(name, str, REQUIRED, Parameter()) if name in NAMED else slot_of(model, own)
+    if not name or (name != "".join(name.split()) and not parse_element(name)):
         raise InputError(f"a store cannot hold an axis named {name!r}")
     return slot
 
@@ -208,15 +224,16 @@ def _dimensions(
         raise InputError("there is nothing to sweep; give axes, sample or points")
     if len(given.axes) > MOST_AXES:
         raise InputError(f"axes: there are {len(given.axes)}; the limit is {MOST_AXES}")
+    axes = {column_names(model).get(name, name): axis for name, axis in given.axes.items()}
     slots, sizes = {}, []
-    for name, axis in given.axes.items():
+    for name, axis in axes.items():
         with blaming(key=f"axes.{name}"):
             slots[name] = column_slot(model, name)
             sizes.append(axis_size(axis))
     with blaming(key="axes"):
         refuse_too_many(math.prod(sizes))
     dimensions = []
-    for name, axis in given.axes.items():
+    for name, axis in axes.items():
         with blaming(key=f"axes.{name}"):
             if name in NAMED:
                 axis = [str(p) if isinstance(p, os.PathLike) else p for p in axis]
@@ -252,12 +269,15 @@ def _point_columns(
     elif not hasattr(table, "columns"):
         raise InputError(f"must be a file's name or a DataFrame, not {type(table).__name__}")
     columns = {}
-    for name, values in read_points(table, model, most_rows=MOST_POINTS).items():
+    for own, values in read_points(table, model, most_rows=MOST_POINTS).items():
+        name = column_names(model).get(own, own)
         with blaming(key=name):
             columns[name] = checked_column(column_slot(model, name), as_column(values))
     size = len(next(iter(columns.values())))
     refuse_too_many(repeats * size)
     about = {"size": size, "columns": sorted(columns), "digest": columns_digest(columns)}
+    if kinds := {n: kind for n, column in columns.items() if (kind := kind_beside_none(column))}:
+        about["with_none"] = kinds
     return columns, {"points": about}
 
 
@@ -266,7 +286,9 @@ def _refuse_given_twice(given: SweepSpec, design: Design) -> None:
     for name in swept:
         if swept.count(name) > 1:
             raise InputError(f"{name} is both an axis and a column of the points; choose one")
-        if name in given.fixed or (name in NAMED and getattr(given, name) is not None):
+        is_fixed = any(design.swept.get(own) == name for own in given.fixed)
+        has_default = name in NAMED and "" in design.columns[name]
+        if is_fixed or (name in NAMED and getattr(given, name) is not None and not has_default):
             raise InputError(f"{name} is both swept and given one value; choose one")
         if array_of(name) != name and array_of(name) in swept:
             raise InputError(f"{name} and the whole of {array_of(name)} are swept; choose one")
@@ -275,7 +297,7 @@ def _refuse_given_twice(given: SweepSpec, design: Design) -> None:
 def _refuse_unsolvable(model: Model, design: Design, fixed: Values) -> None:
     """Values that are wrong together fail their point. If all are, the spec is wrong."""
     for setting in design.settings:
-        missing = [n for n in model.parameters if n not in setting and n not in design.columns]
+        missing = [n for n in model.parameters if n not in setting and n not in design.swept]
         if missing:
             raise InputError(f"{model.name} has no default for {', '.join(missing)}; give a value")
         swept = design.labels_at(np.zeros(1, dtype=np.intp))
@@ -304,5 +326,5 @@ def common_values(design: Design) -> dict[str, Any]:
     return {
         name: value
         for name, value in first.items()
-        if name not in design.columns and all(other.get(name) == value for other in others)
+        if name not in design.swept and all(other.get(name) == value for other in others)
     }

@@ -12,7 +12,7 @@ from citysweep.store.provenance import changed_model, model_to_resume
 from citysweep.store.spec_record import restored
 from citysweep.store.store import Store
 from citysweep.sweeps.cube.labels import read_labels, stored_labels, stored_sample
-from citysweep.sweeps.design.axes import checked_column
+from citysweep.sweeps.design.axes import checked_column, from_stored
 from citysweep.sweeps.design.points import POINT, Dimension
 from citysweep.sweeps.design.samples import draw, read_sample
 from citysweep.sweeps.design.sweep import Sweep
@@ -57,7 +57,9 @@ def _dimension(store: Store, model: Model, name: str) -> Dimension:
     elif "sample" in store.spec:
         columns = stored_sample(store) or draw(model, read_sample(model, store.spec["sample"]))
     else:
-        columns = {name: read_labels(store, name) for name in store.spec["points"]["columns"]}
+        about = store.spec["points"]
+        kinds = about.get("with_none", {})
+        columns = {n: from_stored(read_labels(store, n), kinds.get(n)) for n in about["columns"]}
     columns = {n: checked_column(column_slot(model, n), column) for n, column in columns.items()}
     return Dimension(name, len(next(iter(columns.values()))), columns)
 

@@ -12,6 +12,7 @@ from citysweep.cluster.client import check_choice, connected
 from citysweep.cluster.runner import Runner
 from citysweep.model.messages import tell_user
 from citysweep.store.progress import OnProgress, Reporter
+from citysweep.store.provenance import file_keeper
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import Summary, count_statuses, summarise
 from citysweep.sweeps.cube.baselines import find_baselines
@@ -78,7 +79,7 @@ def _solve(
     sweep: Sweep, store: Store, reporter: Reporter, connect: Connect, skipped: Mask | None
 ) -> None:
     baselines = find_baselines(sweep, store, skipped)
-    cube = CubeDestination(store, sweep, baselines)
+    cube = CubeDestination(store, sweep, baselines, reporter.notify)
     # Only a first run stops early, so that running again goes on regardless.
     is_first_run = cube.counts["pending"] == sweep.size - (0 if skipped is None else skipped.sum())
     alarm = Alarm(is_first_run)
@@ -90,6 +91,7 @@ def _solve(
             timeout=sweep.timeout,
             piece_seconds=_PIECE_SECONDS,
             notify=reporter.notify,
+            on_files=file_keeper(store, sweep.model, sweep.reference, reporter.notify),
         ) as runner,
     ):
         if baselines is not None:

@@ -21,6 +21,7 @@ from citysweep.specs.schema import blaming
 from citysweep.store.chunks import STATUS_ATTRS
 from citysweep.store.metadata import PRIVATE
 from citysweep.store.progress import Progress, Reporter
+from citysweep.store.provenance import file_keeper
 from citysweep.store.store import Store
 from citysweep.store.summary import count_statuses
 from citysweep.sweeps.design.sweep import Sweep
@@ -78,7 +79,14 @@ def calibrate_all(
         def start_runner() -> Runner:
             before_change()
             client = stack.enter_context(connect())
-            runner = Runner(client, first.model, timeout=first.timeout, notify=reporter.notify)
+            on_files = file_keeper(store, first.model, first.reference, reporter.notify)
+            runner = Runner(
+                client,
+                first.model,
+                timeout=first.timeout,
+                notify=reporter.notify,
+                on_files=on_files,
+            )
             return stack.enter_context(runner)
 
         with ExitStack() as stack:

@@ -12,11 +12,11 @@ from citysweep.calibration.plan import Calibration, plan_calibration, plan_recor
 from citysweep.calibration.target_tables import split_targets
 from citysweep.model.elements import array_of, folded
 from citysweep.model.errors import InputError, unknown_name
-from citysweep.model.protocol import RESERVED_NAMES, Model, Values
+from citysweep.model.names import RESERVED_NAMES
+from citysweep.model.protocol import Model, Values
 from citysweep.model.settings import changed, checked
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import blaming
-from citysweep.store.chunks import is_storable
 from citysweep.sweeps.design.axes import as_column
 from citysweep.sweeps.design.points import POINT, Dimension, cases, labels_in
 from citysweep.sweeps.design.sweep import Sweep
@@ -179,7 +179,7 @@ def _dimensions(
 
 
 def _label_axis(name: str, given: Any) -> Dimension:
-    if name in RESERVED_NAMES or not is_storable(name):
+    if name in RESERVED_NAMES or not name:
         raise InputError(f"a cube cannot have a dimension named {name!r}; rename the column")
     if isinstance(given, str | Mapping) or not hasattr(given, "__len__") or not len(given):
         raise InputError("must be a list of labels from the table of targets")

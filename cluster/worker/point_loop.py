@@ -10,16 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from citysweep.cluster.batches import CHAIN_MEMORY, MOST_OUTPUT_NUMBERS, Batch, Block, Results
+from citysweep.cluster.batches import CHAIN_MEMORY, Batch, Block, Results, labels_as_key
 from citysweep.model.errors import InputError, NoEquilibrium
 from citysweep.model.evaluation import (
     Evaluated,
     WrongOutputs,
     evaluate,
     in_one_form,
+    what_was_printed,
 )
 from citysweep.model.messages import without_credentials
 from citysweep.model.protocol import Array, Context, Model, Solved
+from citysweep.model.results.arrays import MOST_OUTPUT_NUMBERS
+from citysweep.model.results.reading import is_among
+from citysweep.model.scratch import without_folder
 from citysweep.model.status import Status
 
 _FLOATS = frozenset({float, np.float64})
@@ -44,7 +48,7 @@ def solve_in_pieces(
     """
     context = Context(batch.neighbours, None, batch.outputs)
     baselines, check, last_row = batch.baselines, model.check, len(batch) - 1
-    function, is_plain = model.function, not model.takes_context and model.welfare is None
+    function, is_plain = model.by_keywords, not model.takes_context and model.welfare is None
     piece = _Piece(batch)
     began, clock = piece.began, time.perf_counter
     next_look = began + min(piece_seconds, stop_after)
@@ -88,7 +92,10 @@ def reason_for(error: BaseException) -> str:
     text = str(error)
     if not isinstance(error, NoEquilibrium | InputError | WrongOutputs):
         text = f"{type(error).__name__}: {text}".removesuffix(": ")
-    return without_credentials(text or "no reason given")[:_LONGEST_MESSAGE]
+    text = without_credentials(without_folder(text or "no reason given"))
+    if printed := without_credentials(without_folder(what_was_printed(error))):
+        return f"{text[: _LONGEST_MESSAGE - len(printed) - 1]}\n{printed}"
+    return text[:_LONGEST_MESSAGE]
 
 
 class _Piece:
@@ -101,6 +108,7 @@ class _Piece:
         self._messages: dict[int, str] = {}
         self._tracebacks: dict[int, str] = {}
         self._states: dict[int, Array] = {}
+        self._notices: dict[str, None] = {}
         # By layout: the first point, the rows, and every output's value for one row after another.
         self._alike: dict[Any, tuple[Evaluated, list[int], list[Any]]] = {}
         self._form: object = None
@@ -123,18 +131,20 @@ class _Piece:
     def add(self, solved: Evaluated, returned: Any = None) -> None:
         outputs, row = solved.outputs, len(self._status)
         if self._kept is not None:
-            outputs = {name: value for name, value in outputs.items() if name in self._kept}
-        layout: Any = tuple([n if type(v) is float else (n, v.shape) for n, v in outputs.items()])
+            outputs = {name: value for name, value in outputs.items() if is_among(name, self._kept)}
+        layout: Any = tuple([n if type(v) is float else (n, _form(v)) for n, v in outputs.items()])
         if solved.described:
-            layout = (layout, repr(solved.described), repr(solved.coords))
+            layout = (layout, labels_as_key(solved))
         if layout not in self._alike:
             _refuse_huge(outputs)
             self._alike[layout] = (replace(solved, outputs=outputs), [], [])
         _, self._rows, self._values = self._alike[layout]
         self._rows.append(row)
         self._values.extend(outputs.values())
-        self._form = _form_if_floats(returned)
+        self._form = _form_if_floats(returned, solved)
         self._is_kept = [name in outputs for name in solved.outputs]
+        if solved.notices:
+            self._notices |= dict.fromkeys(solved.notices)
         if solved.state is not None:
             self._states[row] = solved.state
         self._status.append(1)
@@ -154,16 +164,29 @@ class _Piece:
     def results(self, seconds: float) -> Results:
         blocks = [_block(*alike) for alike in self._alike.values()]
         status = np.array(self._status, dtype=np.int8)
-        return Results(status, blocks, self._messages, self._tracebacks, self._states, seconds)
+        told = self._messages, self._tracebacks
+        return Results(status, blocks, *told, self._states, seconds, notices=tuple(self._notices))
 
 
 def _block(first: Evaluated, rows: list[int], values: list[Any]) -> Block:
     width = len(first.outputs)
-    outputs = {name: np.array(values[at::width]) for at, name in enumerate(first.outputs)}
-    return Block(np.array(rows, dtype=np.intp), outputs, first.described, first.coords)
+    outputs = {
+        name: np.array(values[at::width], dtype=object if isinstance(value, str) else None)
+        for at, (name, value) in enumerate(first.outputs.items())
+    }
+    described = {name: about for name, about in first.described.items() if name in outputs}
+    dims = {dim for about in described.values() for dim in about.dims}
+    coords = {dim: labels for dim, labels in first.coords.items() if dim in dims}
+    return Block(np.array(rows, dtype=np.intp), outputs, described, coords, first.indexes)
 
 
-def _form_if_floats(returned: Any) -> object:
+def _form(value: Any) -> object:
+    return str if isinstance(value, str) else (value.shape, value.dtype.kind)
+
+
+def _form_if_floats(returned: Any, solved: Evaluated) -> object:
+    if len(solved.outputs) != (len(returned) if type(returned) is dict else 1):
+        return None  # an output was wanted under a second name
     if type(returned) is dict and _FLOATS.issuperset(map(type, returned.values())):
         return (*returned, *map(type, returned.values()))
     return type(returned) if type(returned) in _FLOATS else None

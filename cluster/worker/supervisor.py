@@ -30,6 +30,7 @@ from citysweep.cluster.worker import solver_program
 from citysweep.cluster.worker.inquest import Inquest
 from citysweep.cluster.worker.seats import Cancelled, Seat
 from citysweep.cluster.worker.solver_program import COMPILING, NO_ROW, ROW, SHARED_BYTES, Order
+from citysweep.model.scratch import remove_folders_of
 
 VERSION = metadata.version("citysweep")
 LACKS_MODEL = "lacks the model"
@@ -133,8 +134,12 @@ class _SolverProcess:
             raise _Fault(reason, _TRIES)
 
     def end(self) -> None:
-        self.child.end()
+        self.kill()
         self._connection.close()
+
+    def kill(self) -> None:
+        self.child.end()
+        remove_folders_of(self.child.process.pid)
 
 
 class _TimedOut(_Fault):
@@ -169,7 +174,7 @@ class _Solvers:
         """For the end of the process: the lock stays held, so that none is started afterwards."""
         self._lock.acquire(timeout=1)
         for solver in (*self.busy, *self._idle):
-            solver.child.end()
+            solver.kill()
 
 
 _solvers = _Solvers()

@@ -22,7 +22,7 @@ from citysweep.model.settings import slot_of
 from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell
 from citysweep.reports.tables.terminal import print_sheets
 from citysweep.studies import allow_imports_from
-from citysweep.wording import printable, spelt, with_units
+from citysweep.wording import one_line, printable, spelt, with_units
 
 _MOST_NUMBERS_LISTED = 4
 
@@ -74,6 +74,8 @@ def _nested(value: Any, labels: Sequence[Sequence[Any]]) -> Any:
     if labels:
         parts = zip(labels[0], value, strict=True)
         return {spelt(label): _nested(part, labels[1:]) for label, part in parts}
+    if isinstance(value, str):
+        return value
     return float(value) if math.isfinite(value) else None  # JSON has no NaN
 
 
@@ -88,7 +90,8 @@ def _sheet(found: Equilibrium, in_full: bool) -> Sheet:
         places = itertools.product(*(found.coords[dim] for dim in about.dims))
         for at, value in zip(places, values, strict=True):
             moment = Moment(name, tuple(map(spelt, at)))
-            rows.append(Row([str(moment)], [number_cell(value, "z.6g"), meaning]))
+            cell = Cell(one_line(value)) if isinstance(value, str) else number_cell(value, "z.6g")
+            rows.append(Row([str(moment)], [cell, meaning]))
             meaning = Cell()
     notes = [f"Use --variable NAME or --json for {', '.join(long)}."] if long else []
     return Sheet("", ["Output"], [["Value"], ["Meaning"]], rows, notes, text_columns=(1,))

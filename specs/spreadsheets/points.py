@@ -4,7 +4,7 @@ import re
 
 from citysweep.model.elements import parse_element
 from citysweep.model.errors import InputError, unknown_name
-from citysweep.model.parameters import Slot, Value
+from citysweep.model.parameters import Slot, Value, spells_none
 from citysweep.model.protocol import Model
 from citysweep.model.settings import slot_of
 from citysweep.specs.spreadsheets.numerals import is_number, read_number
@@ -55,10 +55,12 @@ def _refuse_misspelt_columns(table: Table, model: Model, spellings: dict[str, st
 
 
 def _column(table: Table, model: Model, name: str) -> list[Value]:
-    choices = {"preset": model.presets, "policy": model.policies}.get(name)
+    named = {"preset": model.presets, "policy": model.policies}
+    choices = None if name in model.parameters else named.get(name)
     slot = None if choices is not None else slot_of(model, name)
     position = table.columns[name]
-    numeric = table.holds_numbers(position)
+    given = [row.cells[position] for row in table.rows if not spells_none(row.cells[position])]
+    numeric = table.holds_numbers(position) or (bool(given) and all(map(is_number, given)))
     read: dict[Cell, Value] = {}
     for row in table.rows:
         cell = row.cells[position]
@@ -69,6 +71,8 @@ def _column(table: Table, model: Model, name: str) -> list[Value]:
                 read[cell] = slot.checked(_value(cell, slot, numeric, table.marks))
             elif cell in (choices or ()):
                 read[cell] = cell
+            elif str(cell).casefold() in _MISSING:  # the default
+                read[cell] = ""
             else:
                 raise unknown_name(name, cell, choices or (), f"of {model.name}")
         except InputError as error:
@@ -78,17 +82,20 @@ def _column(table: Table, model: Model, name: str) -> list[Value]:
 
 def _value(cell: Cell, slot: Slot, column_is_numeric: bool, marks: frozenset[str]) -> Value:
     text = str(cell)
+    if cell == "" and slot.default is None:
+        return None
     if cell == "":
-        raise InputError("the value is empty")
+        raise InputError("the value is empty" + "; for None, write none" * slot.optional)
     if UNREADABLE in text:
         raise InputError("the text is in an unknown code page; save the file as UTF-8")
     if text in slot.choices or slot.kind is str:
         return text
+    is_for_numbers = slot.kind is not None or column_is_numeric
+    if slot.optional and spells_none(cell) and (slot.default is None or is_for_numbers):
+        return None
     if slot.kind not in (float, int) and not is_number(cell):
         if text.casefold() in (_TRUTH if slot.kind is bool else ("true", "false")):
             return _TRUTH[text.casefold()]
-        if slot.optional and text.casefold() == "none":
-            return None
         if slot.choices or not (column_is_numeric or text.casefold() in _MISSING):
             return text
     number = read_number(cell, slot.about.units, marks)

@@ -11,14 +11,16 @@ from numpy.typing import NDArray
 from citysweep.cluster.batches import Results
 from citysweep.model.elements import array_of
 from citysweep.model.errors import InputError
+from citysweep.model.names import MODEL_INDEX
+from citysweep.model.results.labels import PANDAS_INDEX
 from citysweep.model.settings import slot_of
 from citysweep.model.status import Status
-from citysweep.store.chunks import Index, Values, Variable, chunk_key, status_values
+from citysweep.store.chunks import TEXT, Index, Values, Variable, status_values
 from citysweep.store.folders import MemoryFolder
 from citysweep.store.provenance import stored_models
 from citysweep.store.store import Store
-from citysweep.sweeps.cube.layout import MODEL_INDEX, Layout, NameClash
-from citysweep.sweeps.design.axes import as_column
+from citysweep.sweeps.cube.layout import LABELS_OF, RETURNED_AS, Layout, NameClash
+from citysweep.sweeps.design.axes import as_column, as_stored
 from citysweep.sweeps.design.points import POINT, Indices
 from citysweep.sweeps.design.route import fastest_axes
 from citysweep.sweeps.design.sweep import Sweep
@@ -52,7 +54,7 @@ def design_labels(sweep: Sweep) -> dict[str, Values]:
             is_declared = array_of(name) in sweep.model.parameters
             slot = slot_of(sweep.model, name) if is_declared else None
             text, units = (slot.about.description, slot.about.units) if slot else ("", "")
-            arrays[name] = Values((dimension.name,), column, _about(text or name, units))
+            arrays[name] = Values((dimension.name,), as_stored(column), _about(text or name, units))
     return arrays
 
 
@@ -67,25 +69,34 @@ def blank_cube(sweep: Sweep) -> dict[str, Values]:
 
 
 def output_variables(sweep: Sweep, layout: Layout) -> dict[str, Variable]:
+    returned = {name: own for own, name in layout.names.items() if own != name}
+    moving = {name: dim for dim, name in layout.moving.items()}
     variables = {}
     for name, output in layout.outputs.items():
         own = layout.shape(name)
         chunks = chunk_shape(sweep, math.prod(own)) + tuple(max(size, 1) for size in own)
-        dims, about = (
-            sweep.design.dims + output.dims,
-            _about(output.description or name, output.units),
-        )
-        variables[name] = Variable(dims, sweep.design.shape + own, chunks, "<f8", about)
+        about = _about(output.description or returned.get(name, name), output.units)
+        about |= {RETURNED_AS: returned[name]} if name in returned else {}
+        about |= {LABELS_OF: moving[name]} if name in moving else {}
+        dims, dtype = sweep.design.dims + output.dims, TEXT if name in layout.texts else "<f8"
+        variables[name] = Variable(dims, sweep.design.shape + own, chunks, dtype, about)
     return variables
 
 
 def output_labels(layout: Layout) -> dict[str, Values]:
     used = {dim for output in layout.outputs.values() for dim in output.dims}
-    return {d: Values((d,), as_column(labels)) for d, labels in layout.labels.items() if d in used}
+    labels = {}
+    for dim in filter(used.__contains__, layout.labels):
+        index = layout.indexes.get(dim)
+        about = {} if index is None else {PANDAS_INDEX: index, "long_name": index or dim}
+        labels[dim] = Values((dim,), as_column(layout.labels[dim]), about)
+    return labels
 
 
-def lay_out(store: Store, sweep: Sweep, layout: Layout) -> None:
-    """Give a cube that has no ok point these outputs, in place of any that it had."""
+def output_arrays(
+    store: Store, sweep: Sweep, layout: Layout
+) -> tuple[dict[str, Variable], dict[str, Values], list[str]]:
+    """A layout's arrays, the labels among them, and the store's arrays that it has no use for."""
     variables, labels = output_variables(sweep, layout), output_labels(layout)
     size = sum(variable.nbytes for variable in variables.values())
     if isinstance(store.folder, MemoryFolder) and size > psutil.virtual_memory().total / 2:
@@ -93,13 +104,23 @@ def lay_out(store: Store, sweep: Sweep, layout: Layout) -> None:
     new = {name: values.variable() for name, values in labels.items()} | variables
     for name in {*new, *layout.sizes}.intersection(store.derived):
         raise NameClash(f"the model's {name!r} clashes with an array of the analysis; rename it")
-    kept = {"status", "message", MODEL_INDEX, *design_labels(sweep), *store.derived}
-    store.declare(
-        dropped=[n for n, v in store.variables.items() if n not in kept and v != new.get(n)]
-    )
+    kept = {"status", "message", MODEL_INDEX, *design_labels(sweep), *store.derived, *new}
+    return new, labels, [name for name in store.variables if name not in kept]
+
+
+def lay_out(store: Store, sweep: Sweep, layout: Layout) -> None:
+    """Give a cube that has no ok point these outputs, in place of any that it had."""
+    new, labels, unused = output_arrays(store, sweep, layout)
+    store.declare(dropped=unused + [n for n in new if store.variables.get(n, new[n]) != new[n]])
+    metadata = store.metadata.changed(None, new)
     for name in new.keys() - store.variables.keys():  # a kill may have left chunks behind
-        store.folder.remove(name)
-    store.put({k: v for name, values in labels.items() for k, v in values.encoded(name).items()})
+        store.folder.remove(metadata.folders[name])
+    files: dict[str, bytes] = {}
+    for name, values in labels.items():
+        files |= values.encoded(metadata.folders[name])
+    for name in layout.texts:  # Zarr has no blank for a text that was never written
+        files |= {metadata.key(name, at): new[name].blank_content for at in new[name].indices()}
+    store.put(files)
     store.declare(variables=new)
 
 
@@ -137,7 +158,8 @@ class Cube:
         self._held = {}
 
     def _blanks(self, points: Indices) -> dict[str, list[Change]]:
-        blanks: dict[str, Any] = dict.fromkeys(self._store.outputs, np.nan) | {"message": ""}
+        names, variables = (*self._store.outputs, "message"), self._store.variables
+        blanks: dict[str, Any] = {n: "" if variables[n].dtype == TEXT else np.nan for n in names}
         blanks |= {MODEL_INDEX: -1} if MODEL_INDEX in self._store.variables else {}
         return {name: [(points, blank)] for name, blank in blanks.items()}
 
@@ -149,7 +171,8 @@ class Cube:
             files, file_bytes = {}, 0
             for name, changes in step.items():
                 for index, chunk in self._changed(name, changes, earlier, places):
-                    files[chunk_key(name, index)] = self._store.variables[name].encode(chunk)
+                    key = self._store.metadata.key(name, index)
+                    files[key] = self._store.variables[name].encode(chunk)
                     held_bytes, file_bytes = held_bytes + chunk.nbytes, file_bytes + chunk.nbytes
                     if held_bytes < _MOST_BYTES_HELD:
                         self._held[name, index] = chunk

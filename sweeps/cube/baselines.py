@@ -21,7 +21,7 @@ from citysweep.store.records import Record, pack, unpack
 from citysweep.store.spec_record import jsonable
 from citysweep.store.store import Store
 from citysweep.sweeps.cube.arrays import Finished
-from citysweep.sweeps.design.points import Design, Indices, Mask, labels_in
+from citysweep.sweeps.design.points import Design, Indices, Mask, codes_of, labels_in
 from citysweep.sweeps.design.sweep import Sweep
 
 BASELINES = f"{PRIVATE}/baselines"
@@ -124,8 +124,16 @@ class Baselines:
         if status[0] != Status.OK:
             return Results(status, messages={0: about["message"]})
         outputs = {name: array[None] for name, array in zip(about["outputs"], arrays, strict=False)}
+        for name, (shape, texts) in about.get("texts", {}).items():
+            outputs[name] = np.array(texts, dtype=object).reshape(1, *shape)
         described = {n: Output(t, units=u, dims=tuple(d)) for n, t, u, d in about["described"]}
-        block = Block(np.zeros(1, dtype=np.intp), outputs, described, about["coords"])
+        block = Block(
+            np.zeros(1, dtype=np.intp),
+            outputs,
+            described,
+            about["coords"],
+            about.get("indexes", {}),
+        )
         return Results(status, [block], states=dict(enumerate(arrays[len(outputs) :])))
 
     def _as_solved(self, baseline: int) -> Solved:
@@ -178,7 +186,13 @@ def _packed(key: str, results: Results, row: int) -> Record:
     solved = results.solved(row)
     described = [(n, o.description, o.units, o.dims) for n, o in solved.described.items()]
     about |= {"outputs": list(solved.outputs), "described": described, "coords": solved.coords}
-    return about, [*solved.outputs.values(), *([] if solved.state is None else [solved.state])]
+    about |= {"indexes": solved.indexes, "texts": {}}
+    numbers = dict(solved.outputs)
+    for name, value in solved.outputs.items():
+        if np.asarray(value).dtype.kind != "f":
+            texts = np.array(value, dtype=object)
+            about["texts"][name], numbers[name] = (texts.shape, texts.ravel().tolist()), np.nan
+    return about, [*numbers.values(), *([] if solved.state is None else [solved.state])]
 
 
 def _reset_parameters(sweep: Sweep) -> list[str]:
@@ -191,9 +205,9 @@ def _is_own(sweep: Sweep, points: Indices) -> Mask:
     design, presets = sweep.design, sweep.origins
     setting, is_own = design.setting_at(points), np.ones(len(points), dtype=bool)
     for name in _reset_parameters(sweep):
-        if name in design.columns:
+        if name in design.swept:
             at_preset = np.array([value_of(preset, name) for preset in presets], dtype=object)
-            is_own &= design.column_at(name, points) == at_preset[setting]
+            is_own &= design.column_at(design.swept[name], points) == at_preset[setting]
         else:
             pairs = zip(design.settings, presets, strict=True)
             is_own &= np.array([jsonable(s[name]) == jsonable(p[name]) for s, p in pairs])[setting]
@@ -203,6 +217,7 @@ def _is_own(sweep: Sweep, points: Indices) -> Mask:
 def _reduced(sweep: Sweep) -> tuple[Design, list[Indices]]:
     """The design of the distinct baselines, and for each dimension where its rows end up."""
     design, reset = sweep.design, _reset_parameters(sweep)
+    reset = [design.swept.get(name, name) for name in reset]
     policies = labels_in(design.dimensions, "policy")
     pairs = zip(sweep.origins, design.settings, strict=True)
     settings = [baseline_values(sweep.model, preset, setting) for preset, setting in pairs]
@@ -228,6 +243,6 @@ def _reduced(sweep: Sweep) -> tuple[Design, list[Indices]]:
 def _distinct_rows(columns: Sequence[NDArray[Any]], size: int) -> tuple[Indices, Indices]:
     firsts, rows = np.zeros(1, dtype=np.intp), np.zeros(size, dtype=np.intp)
     for column in columns:
-        codes = np.unique(column, return_inverse=True)[1]
+        codes = codes_of(column)
         _, firsts, rows = np.unique(rows * size + codes, return_index=True, return_inverse=True)
     return firsts, rows

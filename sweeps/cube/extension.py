@@ -12,7 +12,7 @@ from citysweep.store.spec_record import different_spec
 from citysweep.store.store import NEXT, Store
 from citysweep.sweeps.cube.arrays import chunk_shape, design_labels
 from citysweep.sweeps.cube.labels import stored_labels
-from citysweep.sweeps.cube.layout import MODEL_INDEX
+from citysweep.model.names import MODEL_INDEX
 from citysweep.sweeps.design.points import POINT, Indices
 from citysweep.sweeps.design.sweep import Sweep
 
@@ -40,48 +40,57 @@ def old_positions(store: Store, sweep: Sweep) -> list[Indices] | None:
 
 def extend(store: Store, sweep: Sweep, positions: list[Indices]) -> None:
     """Build the larger cube beside the old one, and only then let it take the old one's place."""
-    store.folder.remove(NEXT)
-    labels, variables, sources = design_labels(sweep), {}, {}
-    depth = len(positions)
-    for name, old in store.variables.items():
-        if name in ("status", "message", MODEL_INDEX, *store.outputs):
+    variables, sources, depth = {}, {}, len(positions)
+    for name in ("status", "message", MODEL_INDEX, *store.outputs):
+        if (old := store.variables.get(name)) is not None:
             own = old.shape[depth:]
             chunks = chunk_shape(sweep, math.prod(own)) + old.chunks[depth:]
             variables[name] = replace(old, shape=sweep.design.shape + own, chunks=chunks)
             sources[name] = positions + [np.arange(size) for size in own]
-        elif name in labels:
-            variables[name] = labels[name].variable()
-            _stage(store, labels[name].encoded(name))
-        else:
-            variables[name] = old
-            sources[name] = [np.arange(size) for size in old.shape]
+    labels = design_labels(sweep)
+    new = store.metadata.changed(
+        {"spec": sweep.spec}, variables | {n: values.variable() for n, values in labels.items()}
+    )
 
-    def enlarged(name: str, index: Index) -> bytes:
-        return _enlarged(store, name, variables[name], index, sources[name])
+    def content(name: str, index: Index) -> bytes:
+        variable = new.variables[name]
+        if name in labels:
+            return variable.encode(variable.part(labels[name].array, index))
+        if name in sources:
+            return moved_chunk(store, name, variable, index, sources[name])
+        return store.stored_bytes(name, index)
 
-    for files in _in_groups(store, {name: variables[name] for name in sources}, enlarged):
+    replace_cube(store, new, content)
+
+
+def replace_cube(store: Store, new: Metadata, content: Callable[[str, Index], bytes]) -> None:
+    """`content` gives each chunk of the successor, and may read the store as it still is."""
+    store.folder.remove(NEXT)
+    gone = set(store.metadata.folders.values()) - set(new.folders.values())
+    for files in _in_groups(store, new, content):
         _stage(store, files)
-    new = store.metadata.changed({"spec": sweep.spec}, variables)
     _stage(store, {key: text for key, text in new.files().items() if not key.startswith(PRIVATE)})
     _stage(store, {CONSOLIDATED: new.consolidated()})
     if not store.folder.exchange(NEXT):
         store.commit(Metadata({**new.attrs, "moving_from": NEXT}))
     finish_move(store.require())
+    store.folder.each(store.folder.remove, gone)
     store.mend_metadata()
 
 
 def finish_move(store: Store) -> None:
     """Copy a successor into place. Until that is done, readers are sent to the successor."""
     if store.prefix:
-        store.folder.each(store.folder.remove, store.variables)
-        for files in _in_groups(store, store.variables, store.stored_bytes):
+        store.folder.each(store.folder.remove, store.metadata.folders.values())
+        for files in _in_groups(store, store.metadata, store.stored_bytes):
             store.put(files)
         store.put(store.metadata.files())
         store.commit(store.metadata)
     store.folder.remove(NEXT)
 
 
-def _enlarged(store: Store, name: str, new: Variable, index: Index, source: list[Indices]) -> bytes:
+def moved_chunk(store: Store, name: str, new: Variable, index: Index, source: list[Indices]) -> bytes:
+    """`source` says where each position along each dimension was, or -1 if it is new."""
     wanted = [at[part] for at, part in zip(source, new.region(index), strict=True)]
     chunk = new.blank() - 1 if name == MODEL_INDEX else new.blank()
     known = np.ix_(*(np.flatnonzero(at >= 0) for at in wanted))
@@ -90,13 +99,13 @@ def _enlarged(store: Store, name: str, new: Variable, index: Index, source: list
 
 
 def _in_groups(
-    store: Store, variables: Mapping[str, Variable], content: Callable[[str, Index], bytes]
+    store: Store, metadata: Metadata, content: Callable[[str, Index], bytes]
 ) -> Iterator[dict[str, bytes]]:
     """Every chunk of these arrays, by its key, as many at a time as one write should take."""
-    chunks = [(name, index) for name, variable in variables.items() for index in variable.indices()]
+    chunks = [(name, index) for name, array in metadata.variables.items() for index in array.indices()]
     for start in range(0, len(chunks), _CHUNKS_PER_WRITE):
         group = chunks[start : start + _CHUNKS_PER_WRITE]
-        yield dict(store.folder.each(lambda chunk: (chunk_key(*chunk), content(*chunk)), group))
+        yield dict(store.folder.each(lambda chunk: (metadata.key(*chunk), content(*chunk)), group))
 
 
 def _stage(store: Store, files: dict[str, bytes]) -> None:

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from citysweep.model.names import MODEL_INDEX
 from citysweep.model.status import Status
 from citysweep.store.chunks import Index, Values, chunk_key
 from citysweep.store.lock import refuse_if_held
@@ -24,7 +25,7 @@ from citysweep.sweeps.cube.arrays import (
 from citysweep.sweeps.cube.baselines import BASELINES, forget_failed_baselines
 from citysweep.sweeps.cube.extension import extend, finish_move, old_positions
 from citysweep.sweeps.cube.labels import stored_sample
-from citysweep.sweeps.cube.layout import MODEL_INDEX, declared_layout
+from citysweep.sweeps.cube.layout import declared_layout
 from citysweep.sweeps.cube.writer import STARTS
 from citysweep.sweeps.design.points import POINT, Indices
 from citysweep.sweeps.design.sweep import Sweep
@@ -45,7 +46,7 @@ def create_cube(store: Store, sweep: Sweep) -> bool:
     attrs |= {} if sweep.presentation is None else {"presentation": sweep.presentation}
     if sweep.design.dims[-1] == POINT:
         attrs["coordinates"] = " ".join(sweep.design.dimensions[-1].columns)
-    layout = declared_layout(sweep.model, sweep.outputs)
+    layout = declared_layout(sweep.model, sweep.outputs, sweep.design.columns)
     arrays = blank_cube(sweep) | output_labels(layout)
     return store.create("sweep", attrs, arrays, output_variables(sweep, layout))
 
@@ -83,7 +84,7 @@ def prepare(
         forget_failed_baselines(store)
         reopen(store, np.flatnonzero(status == Status.FAILED))
     if not (status == Status.OK).any():
-        lay_out(store, sweep, declared_layout(sweep.model, sweep.outputs))
+        lay_out(store, sweep, declared_layout(sweep.model, sweep.outputs, sweep.design.columns))
     return sweep
 
 
@@ -145,17 +146,17 @@ def _repair(store: Store, sweep: Sweep, has_same_axes: bool, notify: Callable[[s
     if not damaged:
         return
     variable, status = store.variables["status"], store.read("status", forgiving=True)
-    labels = output_labels(declared_layout(sweep.model, sweep.outputs))
+    labels = output_labels(declared_layout(sweep.model, sweep.outputs, sweep.design.columns))
     labels |= design_labels(sweep) if has_same_axes else {}
     files: dict[str, bytes] = {}
     dropped = []
     for name, index in damaged:
         if name in labels:
-            files |= labels[name].encoded(name)
+            files |= labels[name].encoded(store.metadata.folders[name])
         elif name in ("status", "message", MODEL_INDEX, *store.outputs):
             _lose(status, store, name, index)
             blank = store.variables[name].blank()
-            files[chunk_key(name, index)] = store.variables[name].encode(blank)
+            files[store.metadata.key(name, index)] = store.variables[name].encode(blank)
         elif name not in (*sweep.design.columns, POINT, *store.derived):
             status[status == Status.OK] = Status.PENDING  # only a result can tell these labels
             dropped.append(name)

@@ -19,11 +19,19 @@ _BYTES_PER_POINT = 64
 
 
 class Writer:
-    """Gathers results for `write`, and after them saves where the chains are under `starts_key`."""
+    """Gathers results for `write`, and after them saves where the chains are under `starts_key`.
+
+    `prepare` is called before each write, in the caller's thread, while no other is under way.
+    """
 
     def __init__(
-        self, store: Store, write: Callable[[Sequence[Finished]], None], starts_key: str
+        self,
+        store: Store,
+        write: Callable[[Sequence[Finished]], None],
+        starts_key: str,
+        prepare: Callable[[], object] = bool,
     ) -> None:
+        self._prepare = prepare
         self._store, self._write, self.starts_key = store, write, starts_key
         self._thread = ThreadPoolExecutor(1, thread_name_prefix="writer")
         self._writing: Future[None] | None = None
@@ -53,6 +61,7 @@ class Writer:
 
     def _taken(self) -> list[Finished]:
         finished, self._waiting, self._bytes = self._waiting, [], 0
+        self._prepare()  # if this fails, there is no second try: the store may be half moved
         return finished
 
     def _wait(self) -> None:

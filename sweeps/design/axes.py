@@ -9,10 +9,10 @@ import numpy as np
 from pydantic import BaseModel, ConfigDict, Field
 
 from citysweep.model.errors import InputError
-from citysweep.model.parameters import Slot
+from citysweep.model.parameters import Slot, spells_none
 from citysweep.specs.bounds import check_log_ends
 from citysweep.specs.schema import validated
-from citysweep.sweeps.design.points import Column, refuse_too_many
+from citysweep.sweeps.design.points import Column, codes_of, refuse_too_many
 
 Number = Annotated[float, Field(strict=True, allow_inf_nan=False)]
 Count = Annotated[int, Field(strict=True, ge=1)]
@@ -56,24 +56,32 @@ def axis_labels(slot: Slot, given: Any) -> Column:
         if written_whole and np.abs(labels).max() < 2**53 and (labels % 1 == 0).all():
             labels = labels.astype(np.int64)
     else:
-        labels = as_column(sorted(given, key=str) if isinstance(given, set | frozenset) else given)
+        given = sorted(given, key=str) if isinstance(given, set | frozenset) else given
+        if isinstance(given, list) and not all(isinstance(value, str) for value in given):
+            given = [None if spells_none(value) else value for value in given]
+        labels = as_column(given)
         labels = _without_noise(labels) if labels.dtype.kind == "f" else labels
     labels = checked_column(slot, labels)
-    distinct, counts = np.unique(labels, return_counts=True)
-    if len(distinct) < len(labels):
-        raise InputError(f"the value {distinct[counts > 1].tolist()[0]!r} is given twice")
+    _, firsts, counts = np.unique(codes_of(labels), return_index=True, return_counts=True)
+    if len(firsts) < len(labels):
+        raise InputError(f"the value {labels[firsts[counts > 1]].tolist()[0]!r} is given twice")
     return labels
 
 
 def as_column(values: Iterable[Any]) -> Column:
-    """Numbers, truth values or texts, all of one kind."""
+    """Numbers, truth values or texts, all of one kind. With None among them, they are objects."""
     array = np.asarray(values) if hasattr(values, "__array__") else None
     if array is not None and array.ndim == 1 and array.dtype.kind in "biuf":
         if array.dtype.kind == "f":  # a float32's 0.1 should stay 0.1
             return (array if array.itemsize == 8 else array.astype(str)).astype(float)
         return array.astype(bool if array.dtype.kind == "b" else np.int64)
     items = list(values) if array is None else array.tolist()
-    kinds = {_dtype_for(kind) for kind in set(map(type, items))}
+    if type(None) in (types := set(map(type, items))):
+        column = np.array(items, dtype=object)
+        is_given = np.array([item is not None for item in items])
+        column[is_given] = as_column(column[is_given].tolist()).tolist()
+        return column
+    kinds = {_dtype_for(kind) for kind in types}
     if None in kinds:
         odd = next(item for item in items if _dtype_for(type(item)) is None)
         raise InputError(f"a value must be a number, a truth value or a text, not {odd!r:.60}")
@@ -95,10 +103,33 @@ def checked_column(slot: Slot, column: Column) -> Column:
         for value in suspects:
             slot.checked(value)
         return column.astype(slot.kind or column.dtype)
-    distinct, codes = np.unique(column, return_inverse=True)
-    values = [slot.checked(value) for value in distinct.tolist()]
+    _, firsts, codes = np.unique(codes_of(column), return_index=True, return_inverse=True)
+    values = [slot.checked(value) for value in column[firsts].tolist()]
     values = [slot.choices[slot.choices.index(v)] if v in slot.choices else v for v in values]
     return as_column(values)[codes]
+
+
+def as_stored(column: Column) -> Column:
+    """An array has no None. It is NaN among numbers, and otherwise the text `None`."""
+    if column.dtype != object or None not in (items := column.tolist()):
+        return column
+    if any(isinstance(item, str | bool) for item in items):
+        return np.array(list(map(str, items)), dtype=object)
+    return column.astype(float)
+
+
+def kind_beside_none(column: Column) -> str | None:
+    """For a column with None: what `from_stored` needs to know of its other values."""
+    if column.dtype != object or None not in (items := column.tolist()):
+        return None
+    return next((type(item).__name__ for item in items if item is not None), "str")
+
+
+def from_stored(stored: Column, kind: str | None) -> Column:
+    if kind is None:
+        return stored
+    read: Any = {"int": int, "float": float, "bool": "True".__eq__}.get(kind, str)
+    return as_column([None if v != v or v == "None" else read(v) for v in stored.tolist()])
 
 
 def _is_scalar(given: Any) -> bool:

@@ -3,7 +3,7 @@
 import itertools
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -30,12 +30,14 @@ class Dimension:
     """An axis has one column, of its own name. `point` has one for each thing that it varies.
 
     Each label of an axis that `picks_preset` has a preset of its own, such as a calibration's.
+    `parameters` says which parameter a column sets, where a cube cannot give it that name.
     """
 
     name: str
     size: int
     columns: Mapping[str, Column]
     picks_preset: bool = False
+    parameters: Mapping[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,6 +67,12 @@ class Design:
         return {name: column for d in self.dimensions for name, column in d.columns.items()}
 
     @cached_property
+    def swept(self) -> dict[str, str]:
+        """The column of each parameter, or element of one, that has a column."""
+        own = {name: p for d in self.dimensions for name, p in d.parameters.items()}
+        return {own.get(name, name): name for name in self.columns if name not in NAMED}
+
+    @cached_property
     def named(self) -> tuple[str, ...]:
         """The columns that choose among the settings."""
         return _named(self.dimensions)
@@ -81,7 +89,8 @@ class Design:
 
     def changes_at(self, points: Indices) -> dict[str, Column]:
         """As the model takes them: an array of which elements are swept is a column of arrays."""
-        changes = self.labels_at(points)
+        labels = self.labels_at(points)
+        changes = {own: labels[name] for own, name in self.swept.items() if name in labels}
         for array, names in self._elements.items():
             rows = zip(*(changes.pop(name).tolist() for name in names), strict=True)
             changes[array] = np.empty(len(points), dtype=object)
@@ -138,6 +147,15 @@ def labels_in(dimensions: Sequence[Dimension], name: str) -> list[Any]:
     """A column's distinct labels, sorted. One that is not swept has the one label "", alone."""
     columns = [d.columns[name] for d in dimensions if name in d.columns]
     return sorted(set(columns[0].tolist())) if columns else [""]
+
+
+def codes_of(column: Column) -> Indices:
+    """Equal values get equal codes. None, which cannot be sorted, gets the lowest."""
+    if column.dtype != object or not (is_none := np.array([v is None for v in column])).any():
+        return np.unique(column, return_inverse=True)[1]
+    codes = np.zeros(len(column), dtype=np.intp)
+    codes[~is_none] = 1 + codes_of(column[~is_none])
+    return codes
 
 
 def spread_over(count: int, most: int) -> Indices:

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from citysweep.model.protocol import Model
-from citysweep.sweeps.design.points import NAMED, POINT, Design, Dimension, Indices, Mask
+from citysweep.sweeps.design.points import NAMED, POINT, Design, Dimension, Indices, Mask, codes_of
 
 # A chain's head is dear, so long chains are cheaper, but only as many workers as chains can work.
 _SHORTEST, _LONGEST = 4, 32
@@ -110,7 +110,7 @@ def _tour(dimension: Dimension, length: int) -> tuple[Indices, Indices]:
     kinds = np.zeros(dimension.size, dtype=np.intp)
     for name, column in sorted(dimension.columns.items()):
         if name in NAMED or name not in numeric:
-            codes = np.unique(column, return_inverse=True)[1]
+            codes = codes_of(column)
             kinds = np.unique(kinds * dimension.size + codes, return_inverse=True)[1]
     path = path[np.argsort(kinds[path], kind="stable")]
     begins = (np.arange(len(path)) % length == 0) | (np.diff(kinds[path], prepend=-1) != 0)

@@ -1,5 +1,7 @@
 """The two things that a sweep fills, one after the other: its baselines, then its cube."""
 
+from collections.abc import Callable
+
 import numpy as np
 
 from citysweep.cluster.batches import Results
@@ -7,9 +9,8 @@ from citysweep.model.status import STATUS_NAMES, Status
 from citysweep.store.records import unpack
 from citysweep.store.store import Store
 from citysweep.store.summary import count_statuses
-from citysweep.sweeps.cube.arrays import Cube, lay_out
 from citysweep.sweeps.cube.baselines import Baselines
-from citysweep.sweeps.cube.layout import MISFIT, declared_layout, stored_layout
+from citysweep.sweeps.cube.outputs import MISFIT, CubeOutputs
 from citysweep.sweeps.cube.setup import is_amended
 from citysweep.sweeps.cube.writer import STARTS, Writer
 from citysweep.sweeps.design.points import Indices
@@ -21,16 +22,15 @@ from citysweep.sweeps.loop.backlog import Backlog
 class CubeDestination:
     what = "points"
 
-    def __init__(self, store: Store, sweep: Sweep, baselines: Baselines | None) -> None:
+    def __init__(self, store: Store, sweep: Sweep, baselines: Baselines | None, notify: Callable[[str], None]) -> None:
         self.design, self.baselines = sweep.design, baselines
         self.status = store.read("status").ravel()
         self.counts = count_statuses(self.status)
         self.is_exact = not is_amended(store)
-        self._store, self._sweep, self._cube = store, sweep, Cube(store)
-        self.writer = Writer(store, self._cube.write, f"{STARTS}/points")
+        self._store = store
         self._route = plan_route(sweep.model, sweep.design, sweep.chain_length)
-        self._declared = declared_layout(sweep.model, sweep.outputs)
-        self._layout = stored_layout(store, self._declared) if self.counts["ok"] else self._declared
+        self._outputs = CubeOutputs(store, sweep, self._route.points, self.counts["ok"] > 0, notify)
+        self.writer = Writer(store, self._outputs.write, f"{STARTS}/points", self._outputs.make_room)
 
     @property
     def chains(self) -> int | None:
@@ -47,44 +47,25 @@ class CubeDestination:
         return Backlog(route, self.status, starts, self.is_exact)
 
     def judged(self, results: Results) -> Results:
-        return self._layout.judged(results)
+        return self._outputs.judged(results)
 
     def record(self, points: Indices, results: Results) -> bool:
-        judged = self.judged(results)
-        began_again = False
-        if not self._layout.is_complete or len(judged.blocks) < len(results.blocks):
-            began_again = self._learn(points, results)
-            judged = self.judged(results)
+        """Where points contradict each other, the first on the route is right.
+
+        If a later one was quicker, what was judged by it is solved again.
+        """
+        row = self._outputs.first_that_contradicts(results) if self.is_exact else None
+        begins_again = row is not None and self._is_first(points[row])
+        if begins_again:
+            self.writer.flush()
+            self._forget_judged()
+        judged = self._outputs.judged(results, points)
         self.status[points] = judged.status
         for name, count in zip(STATUS_NAMES, np.bincount(judged.status, minlength=4), strict=True):
             self.counts[name] += int(count)
         self.counts["pending"] -= len(points)
         self.writer.add(points, judged)
-        return began_again
-
-    def _learn(self, points: Indices, results: Results) -> bool:
-        """The layout is that of the first sound result on the route, whichever arrives first.
-
-        If a later point was quicker and disagrees, what was judged by it is solved again.
-        """
-        sound = self._declared.judged(results).blocks
-        if not sound or (self._layout.is_complete and not self.is_exact):
-            return False
-        first = min(sound, key=lambda block: block.rows[0])
-        was_known = self._layout.is_complete
-        if was_known and (
-            self._layout.objection(first) is None or not self._is_first(points[first.rows[0]])
-        ):
-            return False
-        layout = self._declared.learnt_from(first)
-        layout.refuse_clashes(self.design)
-        self.writer.flush()
-        if was_known:
-            self._forget_judged()
-        self._cube.release()
-        lay_out(self._store, self._sweep, layout)
-        self._layout = layout
-        return was_known
+        return begins_again
 
     def _is_first(self, point: int) -> bool:
         order = self._route.points
@@ -98,7 +79,7 @@ class CubeDestination:
             if messages[p].startswith(MISFIT)
         ]
         points = np.append(np.flatnonzero(self.status == Status.OK), misfits).astype(np.intp)
-        self._cube.forget(points)
+        self._outputs.begin_again(points)
         self.status[points] = Status.PENDING
         self.counts = count_statuses(self.status)
 

@@ -83,15 +83,10 @@ def test_numbers_arrays_and_datasets_are_outputs():
     assert solved.described["path"] == Output(units="m", dims=("year",))
 
 
-@pytest.mark.parametrize("returned", [None, {"a": "text"}, {"a": 1j}, {1: 1.0}, {"a": [1, [2]]}])
-def test_anything_else_is_refused(returned):
+@pytest.mark.parametrize("returned", [None, "gave up", {"a": 1j}, [1j, 2j], {"a": len}])
+def test_a_result_with_nothing_to_keep_is_refused(returned):
     with pytest.raises(WrongOutputs):
         alone(load_model(lambda: returned))
-
-
-def test_a_reserved_output_name_is_refused():
-    with pytest.raises(InputError, match="reserved"):
-        declare(outputs={"status": Output()})(lambda: 1)
 
 
 def test_an_edited_model_file_is_read_again(tmp_path):

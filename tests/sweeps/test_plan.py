@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from citysweep.model.errors import InputError
-from citysweep.model.protocol import Output, declare
+from citysweep.model.protocol import declare
 from citysweep.sweeps.plan import plan_sweep
 
 
@@ -78,7 +78,7 @@ def test_labels_take_the_parameters_type():
         ({"axes": {"x": {"start": 0, "stop": 1, "step": 1e-320}}}, "the limit is 20,000,000"),
         ({"axes": {"x": {"start": 0, "stop": 1, "num": 10**15}}}, "the limit is 20,000,000"),
         ({"axes": {"x": range(10**6), "n": range(10**6)}}, "1,000,000,000,000 points"),
-        ({"axes": {"status": [1]}}, "'status' is reserved"),
+        ({"axes": {"point": [1]}}, "'point' is reserved"),
         ({"axes": {"x": [1]}, "fixed": {"x": 1}}, "both swept and given one value"),
         ({"axes": {"x": [1]}, "fixed": {"n": 0.5}}, "fixed: n must be a whole number"),
         ({"axes": {"x": [1]}, "timeout": -1}, "timeout: must be greater than 0"),
@@ -86,7 +86,6 @@ def test_labels_take_the_parameters_type():
         ({"axes": {"x": [1]}, "preset": "fit.zarr"}, "there is no store at"),
         ({"axes": {"policy": ["none"]}}, "policy: unknown policy"),
         ({"axes": {"preset": 3}}, "an axis is a list"),
-        ({"axes": {"x": [1]}, "outputs": ["x"]}, "'x' clashes with the axis"),
         ({"axes": {"x": [1]}, "outputs": []}, "outputs is empty"),
         ({"sample": {"x": [0, 1]}}, "sample: the key 'num' is missing"),
         ({"sample": {"num": 4}}, "give a range"),
@@ -104,15 +103,6 @@ def test_a_wrong_spec_gets_one_message_that_names_the_file(spec, message):
         plan_sweep({"model": mixed, **spec}, source="job.toml")
     assert str(refused.value).startswith("job.toml: ")
     assert message in str(refused.value)
-
-
-def test_an_axis_may_not_share_a_name_with_a_wanted_output_or_its_dimension():
-    outputs = {"x": Output(), "path": Output(dims=("n",)), "y": Output()}
-    model = declare(outputs=outputs, coords={"n": [1, 2]})(mixed)
-    for axis, clash in (("x", "output 'x'"), ("n", "dimension 'n'")):
-        with pytest.raises(InputError, match=clash):
-            plan_sweep({"model": model, "axes": {axis: [1]}})
-        assert plan_sweep({"model": model, "axes": {axis: [1]}, "outputs": ["y"]}).size == 1
 
 
 def test_values_that_are_wrong_together_are_refused_only_if_all_are():

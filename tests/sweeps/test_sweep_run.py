@@ -78,15 +78,16 @@ def test_xarray_outputs_keep_their_dimensions_labels_and_units(sweep):
     assert cube.total.dims == ("a",)
 
 
-def test_results_that_do_not_fit_the_cube_fail(sweep):
+def test_results_that_contradict_the_cube_fail(sweep):
     def model(a=0):
-        labels = {"zone": ["x", "z" if a == 3 else "y"]}
-        good = {"v": xr.DataArray([1.0, 2.0], labels)}
-        return {1: {"v": np.ones(3)}, 2: {"w": 1.0}, 4: good | {"w": 1.0}, 5: "text"}.get(a, good)
+        good = {"v": xr.DataArray([1.0, 2.0], {"zone": ["x", "y"]})}
+        other = {"v": xr.DataArray([1.0, 2.0], dims="year")}
+        bad = {1: {"v": np.ones(2)}, 2: {"v": 1.0}, 3: other, 4: {"v": ["x", "y"]}, 5: "text"}
+        return bad.get(a, good)
 
     cube = sweep(model, {"a": range(7)})
     assert cube.status.values.tolist() == [1, 3, 3, 3, 3, 3, 1]
-    reasons = ["shape (3,)", "returned w", "labels of zone", "returned v, w", "real numbers"]
+    reasons = ["no labels along zone", "shape ()", "('year',)", "is text here", "only 'text'"]
     assert all(r in m for r, m in zip(reasons, cube.message.values[1:6], strict=True))
     assert cube.v[1:6].isnull().all()
 
@@ -108,7 +109,7 @@ def test_the_layout_is_the_first_points_however_late_it_arrives(sweep, tmp_path)
             time.sleep(0.02)
         if a == 0:
             raise NoEquilibrium
-        return np.full(2 if a % 2 else 3, a)
+        return np.full(2 if a % 2 else (3, 3), a)
 
     def release_once_overtaken(progress):
         if progress.counts["ok"]:
@@ -119,13 +120,6 @@ def test_the_layout_is_the_first_points_however_late_it_arrives(sweep, tmp_path)
     )
     assert cube.status.values.tolist() == [2, 1, 3, 3, 3, 3, 3, 1]
     assert cube.value.sel(a=3).values.tolist() == [3, 3]
-
-
-@pytest.mark.parametrize("name", ["a", "status", "../up"])
-def test_an_undeclared_output_with_a_bad_name_is_refused_and_leaves_no_store(sweep, tmp_path, name):
-    with pytest.raises(InputError, match=f"{name!r}"):
-        sweep(lambda a=0: {name: a}, {"a": range(50)}, tmp_path / "a.zarr")
-    assert not list(tmp_path.iterdir())
 
 
 def test_samples_and_tables_of_points_lie_along_point(sweep, toy, tmp_path, plain_open):

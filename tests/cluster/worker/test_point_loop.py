@@ -4,12 +4,13 @@ import numpy as np
 import pytest
 import xarray as xr
 
-from citysweep.cluster.batches import MOST_OUTPUT_NUMBERS, Batch, joined
+from citysweep.cluster.batches import Batch, joined
 from citysweep.cluster.worker.point_loop import solve_in_pieces
 from citysweep.model.errors import InputError, NoEquilibrium
 from citysweep.model.loading import load_model
 from citysweep.model.messages import without_credentials
 from citysweep.model.protocol import Solution, Solved, declare
+from citysweep.model.results.arrays import MOST_OUTPUT_NUMBERS
 from citysweep.model.status import Status
 
 
@@ -47,7 +48,7 @@ def test_each_kind_of_ending_gets_its_status_and_reason():
         "KeyError: 'why'",
         "SystemExit: enough",
     ]
-    assert "must be real numbers" in results.messages[5]
+    assert "returned only 'text'" in results.messages[5]
     assert "in model" in results.tracebacks[3]
     assert "solve_in_pieces" not in results.tracebacks[3]
     assert results.blocks[0].rows.tolist() == [0, 6]
@@ -121,7 +122,7 @@ def test_bare_floats_take_a_short_way_to_the_same_results():
     short = solve(model, batch)
     long = solve(declare(context=True)(lambda at, context: model(at)), batch)
     assert short.messages == long.messages
-    assert len(short.blocks) == 4
+    assert len(short.blocks) == 5
     np.testing.assert_equal([vars(b) for b in short.blocks], [vars(b) for b in long.blocks])
 
 

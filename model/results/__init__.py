@@ -1,0 +1,1 @@
+"""Read whatever a model returns as named arrays, with their labels."""
