@@ -20,7 +20,7 @@ from citysweep.model.settings import preset_values
 from citysweep.model.status import Status
 from citysweep.store.lock import refuse_if_held
 from citysweep.store.progress import OnProgress, Reporter
-from citysweep.store.provenance import changed_model, model_attrs
+from citysweep.store.provenance import changed_model, file_keeper, model_attrs
 from citysweep.store.spec_record import different_spec, jsonable, refuse_different
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import Summary, count_statuses, summarise
@@ -63,8 +63,9 @@ def run_calibration(
         if runner is not None:
             return runner
         client = stack.enter_context(connected(model, workers=workers, cluster=cluster))
+        on_files = file_keeper(store, model, calibration.reference, notify)
         return stack.enter_context(
-            Runner(client, model, timeout=calibration.timeout, notify=notify)
+            Runner(client, model, timeout=calibration.timeout, notify=notify, on_files=on_files)
         )
 
     try:

@@ -14,6 +14,7 @@ from citysweep.cluster.runner import Runner
 from citysweep.model.elements import array_of, folded
 from citysweep.model.errors import InputError
 from citysweep.model.evaluation import Evaluated
+from citysweep.model.moments import ShiftingPosition
 from citysweep.model.protocol import Array, Solved, Values
 from citysweep.model.settings import are_same, baseline_is_needed, baseline_values
 from citysweep.model.status import Status
@@ -179,6 +180,8 @@ class Evaluator:
         targets = self._calibration.problem.targets
         try:
             simulated = targets.measured(self._model, solved)
+        except ShiftingPosition as error:
+            raise UnknownMoment(str(error)) from None
         except InputError as error:
             self._refuse_if_first(str(error))
             return replace(trial, status=Status.FAILED, message=str(error))

@@ -10,7 +10,7 @@ import numpy as np
 from citysweep.calibration.whole_outputs import Form, measure
 from citysweep.model.errors import InputError
 from citysweep.model.evaluation import Evaluated
-from citysweep.model.moments import Moment, parse_moment
+from citysweep.model.moments import Moment, Positions, parse_moment
 from citysweep.model.protocol import Array, Model
 
 # Room for figures that were rounded when they were printed.
@@ -39,12 +39,17 @@ class Targets:
     def _parsed(self) -> list[Moment]:
         return [parse_moment(moment) for moment in self.moments]
 
+    @cached_property
+    def _positions(self) -> Positions:
+        return Positions()
+
     def measured(self, model: Model, solved: Evaluated) -> Array:
         """The model's moments at a point, or an InputError if it lacks one."""
+        self._positions.indexes = solved.indexes
         labels = {**solved.described, **model.outputs}, {**solved.coords, **model.coords}
         return np.array(
             [
-                measure(m, self.forms.get(m.output, {}), solved.outputs, *labels)
+                measure(m, self.forms.get(m.output, {}), solved.outputs, *labels, self._positions)
                 for m in self._parsed
             ]
         )

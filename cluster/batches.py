@@ -2,9 +2,9 @@
 
 import math
 import operator
-from functools import reduce
 from collections.abc import Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -162,7 +162,9 @@ class Results:
                     for name, stack in block.outputs.items()
                 }
                 point, state = self.batch.point(self.start + row), self.states.get(row)
-                return Evaluated(point, outputs, state, block.described, block.coords, block.indexes)
+                return Evaluated(
+                    point, outputs, state, block.described, block.coords, block.indexes
+                )
         raise LookupError(f"the point in row {row} is not ok")
 
 

@@ -12,13 +12,13 @@ from dask.system import CPU_COUNT
 from citysweep.model.errors import InputError
 from citysweep.model.evaluation import WrongOutputs, evaluate_alone
 from citysweep.model.loading import ModelLike, load_model
-from citysweep.model.settings import changed, point_values, wanted_outputs
-from citysweep.specs.policies import resolve_policy
-from citysweep.model.protocol import Context, Model, Output, Values
 from citysweep.model.messages import tell_user
 from citysweep.model.names import RESERVED_NAMES, free_name
+from citysweep.model.protocol import Context, Model, Output, Values
 from citysweep.model.results.labels import PANDAS_INDEX
 from citysweep.model.results.reading import is_among
+from citysweep.model.settings import changed, point_values, wanted_outputs
+from citysweep.specs.policies import resolve_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.store.spec_record import jsonable
 
@@ -127,7 +127,9 @@ def solve_point(
 def _named_as_in_a_cube(found: Equilibrium) -> Equilibrium:
     dims = {dim: free_name(dim) for dim in found.coords}
     taken = RESERVED_NAMES.union(dims.values())
-    names = {n: free_name(n, taken.union(found.described)) if n in taken else n for n in found.described}
+    names = {
+        n: free_name(n, taken.union(found.described)) if n in taken else n for n in found.described
+    }
     return replace(
         found,
         outputs={name: found.outputs[own] for own, name in names.items()},

@@ -24,7 +24,9 @@ class Bundle:
         slots, _ = read_signature(self.kind)
         if not isinstance(self.default, self.kind):
             return slots
-        return {n: replace(s, default=getattr(self.default, n, s.default)) for n, s in slots.items()}
+        return {
+            n: replace(s, default=getattr(self.default, n, s.default)) for n, s in slots.items()
+        }
 
     def calling(self, function: Callable[..., Any]) -> Callable[..., Any]:
         def by_keywords(**values: Value) -> Any:
@@ -39,7 +41,9 @@ class Bundle:
         self, values: Mapping[str, Value], fields: Mapping[str, Slot]
     ) -> Mapping[str, Value]:
         """The whole argument may be given too. Fields that are named beside it prevail."""
-        if self.argument not in values or not _is_whole(values[self.argument], self.argument, fields):
+        if self.argument not in values or not _is_whole(
+            values[self.argument], self.argument, fields
+        ):
             return values
         others = {name: value for name, value in values.items() if name != self.argument}
         try:

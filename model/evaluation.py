@@ -13,7 +13,14 @@ from citysweep.model.results.reading import UNNAMED_OUTPUT, Reading, WrongOutput
 from citysweep.model.scratch import end_of_output
 from citysweep.model.settings import are_same, baseline_is_needed, baseline_values
 
-__all__ = ["Evaluated", "WrongOutputs", "evaluate", "evaluate_alone", "in_one_form", "what_was_printed"]
+__all__ = [
+    "Evaluated",
+    "WrongOutputs",
+    "evaluate",
+    "evaluate_alone",
+    "in_one_form",
+    "what_was_printed",
+]
 
 PRINTED = "The program's output ends:\n"
 

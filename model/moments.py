@@ -79,10 +79,7 @@ def select(
     _check_label_count(replace(moment, labels=labels), axes)
     index = []
     for label, dim, axis in zip(labels, dims, axes, strict=True):
-        is_pandas = (
-            dim in positions.indexes if positions else dim.startswith(f"{moment.output}_dim_")
-        )
-        counts = by == "either" and is_pandas and dim in coords
+        counts = by == "either" and positions is not None and dim in positions.indexes
         if by == "position" or (counts and is_position(label, axis)):
             index.append(int(label))
             if positions is not None and dim in coords:
@@ -122,6 +119,8 @@ def is_position(text: str, axis: Sequence[Any]) -> bool:
     """Along a pandas index, a whole number counts from 0 wherever it can."""
     can_count = text.isascii() and text.isdigit() and str(int(text)) == text
     if not can_count or int(text) >= len(axis):
+        return False
+    if axis[int(text)] == int(text):
         return False
     return set(map(key_of, axis)) != set(map(str, range(len(axis))))
 

@@ -68,7 +68,9 @@ class Slot:
             value = value.item()
         if isinstance(value, float) and math.isinf(value) and _is_default(value, self.default):
             return value
-        if self.optional and (value is None or (self.kind not in (None, str) and spells_none(value))):
+        if self.optional and (
+            value is None or (self.kind not in (None, str) and spells_none(value))
+        ):
             return None
         if self.choices:
             if value not in self.choices:
@@ -125,7 +127,9 @@ def read_signature(function: Callable[..., Any]) -> tuple[dict[str, Slot], bool]
         if entry.kind is entry.POSITIONAL_ONLY and entry.default is REQUIRED:
             raise InputError(f"a model takes keyword parameters; {entry.name} is positional-only")
         if entry.kind in (entry.POSITIONAL_OR_KEYWORD, entry.KEYWORD_ONLY):
-            made = entry.replace(default=factories[entry.name]()) if entry.name in factories else entry
+            made = (
+                entry.replace(default=factories[entry.name]()) if entry.name in factories else entry
+            )
             slots[entry.name] = _slot(made, _hint(entry.annotation, function))
     return slots, any(entry.kind is entry.VAR_KEYWORD for entry in entries)
 
@@ -162,4 +166,11 @@ def _slot(entry: inspect.Parameter, hint: Any) -> Slot:
     if hint is REQUIRED and type(entry.default) in (float, bool):
         hint = type(entry.default)
     kind = hint if hint in (float, int, bool, str) else None
-    return Slot(entry.name, kind, entry.default, about, choices, optional=allows_none or entry.default is None)
+    return Slot(
+        entry.name,
+        kind,
+        entry.default,
+        about,
+        choices,
+        optional=allows_none or entry.default is None,
+    )

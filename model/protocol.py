@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.bundles import Bundle, find_bundle
+from citysweep.model.errors import unknown_name
 from citysweep.model.parameters import Slot, Value, annotation_of, read_signature
 from citysweep.model.scratch import Scratch
 
@@ -156,7 +156,9 @@ def declare(
         asks_for_context = annotation_of(function, "context") is Context
         takes_context = context or needs_baseline is not False or asks_for_context
         bundle = find_bundle(function, parameters, takes_context)
-        slots, takes_any = (bundle.slots(), False) if bundle else read_signature(parameters or function)
+        slots, takes_any = (
+            (bundle.slots(), False) if bundle else read_signature(parameters or function)
+        )
         if takes_context:
             slots.pop("context", None)
         if default_preset is not None and default_preset not in (presets or {}):

@@ -28,12 +28,19 @@ _OURS = (f"{Path(__file__).parents[1]}/", f"{Path(__file__).resolve().parents[1]
 _SYSTEM = re.compile(
     r"/(usr|etc|proc|sys|dev|lib\w*|s?bin|opt|run|nix|var/(lib|cache)|System|Library|Applications)/"
 )
-_CACHES = re.compile(rf"-packages/|/__pycache__/|/Library/Caches/|{SCRATCH_PREFIX}|\.nb[ic]\b|\.lock$")
+_CACHES = re.compile(
+    rf"-packages/|/__pycache__/|/Library/Caches/|{SCRATCH_PREFIX}|\.nb[ic]\b|\.lock$"
+)
 
 
 def file_of(module: ModuleType | None) -> str:
     # Not `getattr`, which would wake a module that loads lazily.
     return (vars(module).get("__file__") or "") if isinstance(module, ModuleType) else ""
+
+
+def absolute(path: str | os.PathLike[str]) -> str:
+    """Links are not followed: one that is pointed at other data is a file that has changed."""
+    return os.path.normpath(Path(path).absolute())
 
 
 def is_users_module(name: str, file: str) -> bool:
@@ -77,7 +84,7 @@ def files_of_module(name: str, folder: Path | None = None) -> Iterator[str]:
         else:
             return
         if is_users_module(whole, file.removesuffix(".so") + ".py" * file.endswith(".so")):
-            yield os.path.abspath(file)
+            yield absolute(file)
         elif file:
             return
 

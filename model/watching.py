@@ -13,14 +13,23 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
-from citysweep.model.user_code import is_users_file
+from citysweep.model.user_code import absolute, is_users_file
 
 MOST_FILES = 1000
 
 _EVENTS = frozenset(
-    {"open", "subprocess.Popen", "os.system", "os.rename", "ctypes.dlopen", "sqlite3.connect", "import"}
+    {
+        "open",
+        "subprocess.Popen",
+        "os.system",
+        "os.rename",
+        "ctypes.dlopen",
+        "sqlite3.connect",
+        "import",
+    }
 )
 _READ_SOURCE_TO_SHOW_IT = ("tokenize", "linecache", "inspect", "numba", "citysweep")
 _BETWEEN_WORDS = re.compile(r"""[\s;<>|&=(),'"]+""")
@@ -31,10 +40,14 @@ Signature = tuple[int, int, int]
 
 @dataclass(frozen=True)
 class FileUse:
-    """`read` has digests by path. `changing` files were written while so many points used them."""
+    """`read` has digests by path. `changing` files changed while so many points used them.
+
+    Those of them that the model was seen to write itself are `written`.
+    """
 
     read: Mapping[str, str] = field(default_factory=dict)
     changing: Mapping[str, int] = field(default_factory=dict)
+    written: frozenset[str] = frozenset()
 
     def __bool__(self) -> bool:
         return bool(self.read or self.changing)
@@ -48,7 +61,7 @@ class FileUse:
             if self.read[path] != later.read[path]:
                 changing[path] += 2
         read = {p: digest for p, digest in {**self.read, **later.read}.items() if p not in changing}
-        return FileUse(read, dict(changing))
+        return FileUse(read, dict(changing), self.written | later.written)
 
 
 @dataclass
@@ -94,11 +107,12 @@ class Watch:
             if use.is_written or now != use.signature or (is_new and not was_only_read):
                 self.read.pop(path, None)
                 changing[path] = use.points if use.is_read or self._has_run_program else 0
-            elif (digest := digest_of(path)) and digest != self.read.get(path):
-                if path in self.read or len(self.read) < MOST_FILES:
+            elif path in self.read or len(self.read) < MOST_FILES:
+                digest = digest_of(path)
+                if digest and digest != self.read.get(path):
                     read[path] = self.read[path] = digest
         self._seen = {}
-        return FileUse(read, changing)
+        return FileUse(read, changing, frozenset(path for path in seen if seen[path].is_written))
 
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open":
@@ -130,12 +144,12 @@ class Watch:
         if os.sep not in words[0]:
             self._note(shutil.which(words[0]))
         for word in {*words, *_BETWEEN_WORDS.split(" ".join(words))} - {""}:
-            self._note(os.path.join(os.fsdecode(folder or ""), word))
+            self._note(Path(os.fsdecode(folder or ""), word))
 
     def _note(self, given: Any, is_read: bool = True, is_written: bool = False) -> None:
         if given is None or isinstance(given, int):
             return
-        path = os.path.abspath(os.fsdecode(given))
+        path = absolute(os.fsdecode(given))
         if (use := self._seen.get(path)) is None:
             if len(self._seen) >= 10 * MOST_FILES or not is_users_file(path, self._folders):
                 return
@@ -171,7 +185,7 @@ def _opener() -> str:
 
 def _signature(path: str) -> Signature | None:
     with suppress(OSError, ValueError):
-        if stat.S_ISREG((found := os.stat(path)).st_mode):
+        if stat.S_ISREG((found := Path(path).stat()).st_mode):
             return found.st_mtime_ns, found.st_size, found.st_ctime_ns
     return None
 
@@ -187,7 +201,7 @@ def digest_of(path: str) -> str | None:
 
 @functools.lru_cache(4 * MOST_FILES)
 def _digest(path: str, _: Signature) -> str:
-    with open(path, "rb") as file:
+    with Path(path).open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()[:16]
 
 

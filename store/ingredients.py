@@ -9,14 +9,13 @@ import os
 import sys
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
-from pathlib import Path
 from types import CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
 
 from citysweep.model.protocol import Model
-from citysweep.model.user_code import SCRIPT, file_of, files_of_module, is_users_module
+from citysweep.model.user_code import SCRIPT, absolute, file_of, files_of_module, is_users_module
 from citysweep.store.spec_record import jsonable
 
 _MOST_OBJECTS = 50_000
@@ -79,7 +78,7 @@ class Ingredients:
     def _is_users(self, module: str, namespace: Mapping[str, Any] | None = None) -> bool:
         file = (namespace or {}).get("__file__") or file_of(sys.modules.get(module))
         if module not in SCRIPT and is_users_module(module, file):
-            self.files.add(str(Path(file).absolute()))
+            self.files.add(absolute(file))
             return True
         return module in SCRIPT
 

@@ -8,7 +8,7 @@ from pathlib import Path
 
 from citysweep.model.loading import read_while_loading
 from citysweep.model.protocol import Model
-from citysweep.model.user_code import file_of, is_users_file, with_imported
+from citysweep.model.user_code import absolute, file_of, is_users_file, with_imported
 from citysweep.model.watching import MOST_FILES, FileUse, digest_of
 from citysweep.store.ingredients import Ingredients
 
@@ -25,10 +25,12 @@ class UserFiles:
         function = getattr(model.function, "func", model.function)
         module = str(getattr(function, "__module__", ""))
         own = "" if module.startswith("citysweep.") else file_of(sys.modules.get(module))
-        self._own = os.path.abspath(own) if own else ""
-        self._folder = Path(self._own).parent if is_users_file(self._own or "/usr/", ()) else Path.cwd()
+        self._own = absolute(own) if own else ""
+        self._folder = (
+            Path(self._own).parent if is_users_file(self._own or "/usr/", ()) else Path.cwd()
+        )
         script = file_of(sys.modules.get("__main__"))
-        self._unrecorded = {os.path.abspath(script)} if script else set()
+        self._unrecorded = {absolute(script)} if script else set()
 
     def known_beforehand(self, found: Ingredients, is_named_file: bool) -> dict[str, str]:
         modules = with_imported(found.files)
@@ -55,7 +57,7 @@ class UserFiles:
         ]
 
     def _existing(self, names: Iterable[str]) -> set[str]:
-        paths = (os.path.abspath(f / name) for name in names for f in (self._folder, Path()))
+        paths = (absolute(f / name) for name in names for f in (self._folder, Path()))
         return set(filter(os.path.isfile, paths))
 
 
@@ -73,6 +75,8 @@ class FilesInUse:
         """Take in a report, and name the recorded files that no longer are what they were."""
         changing = {self._user_files.key(path): count for path, count in use.changing.items()}
         read = self._user_files.keyed(use.read)
+        for path in use.written:  # it is the model's own, and no input
+            self._files.pop(self._user_files.key(path), None)
         edited = [key for key in changing if key in self._files]
         edited += [key for key, digest in read.items() if self._files.get(key, digest) != digest]
         self._files.update(dict.fromkeys(edited, EDITED_DURING_RUN))
@@ -90,6 +94,6 @@ class FilesInUse:
             self._shared.update(new)
             self._notify(
                 f"Warning: {', '.join(new[:5])} changed while several points used "
-                f"{'them' if len(new) > 1 else 'it'}. Workers share one folder, so a point may have "
-                "got another's answer. Keep a model's own files in `Context.folder`."
+                f"{'them' if len(new) > 1 else 'it'}. Workers share one folder, so a point may "
+                "have got another's answer. Keep a model's own files in `Context.folder`."
             )

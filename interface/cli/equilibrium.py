@@ -17,7 +17,7 @@ from citysweep.cli.exits import DONE, FAILED
 from citysweep.equilibrium import Equilibrium, solve_point
 from citysweep.model.errors import InputError, NoEquilibrium, NotConverged
 from citysweep.model.loading import load_model
-from citysweep.model.moments import Moment
+from citysweep.model.moments import Moment, label_in_moment
 from citysweep.model.settings import slot_of
 from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell
 from citysweep.reports.tables.terminal import print_sheets
@@ -79,6 +79,11 @@ def _nested(value: Any, labels: Sequence[Sequence[Any]]) -> Any:
     return float(value) if math.isfinite(value) else None  # JSON has no NaN
 
 
+def _in_moments(found: Equilibrium, dim: str) -> list[str]:
+    labels, texts = found.coords[dim], list(map(spelt, found.coords[dim]))
+    return [label_in_moment(text, labels) for text in texts] if dim in found.indexes else texts
+
+
 def _sheet(found: Equilibrium, in_full: bool) -> Sheet:
     rows, long = [], []
     for name, about in found.described.items():
@@ -87,9 +92,9 @@ def _sheet(found: Equilibrium, in_full: bool) -> Sheet:
             long.append(f"{name}[{', '.join(about.dims)}]")
             continue
         meaning = Cell(with_units(about.description, about.units).strip())
-        places = itertools.product(*(found.coords[dim] for dim in about.dims))
+        places = itertools.product(*(_in_moments(found, dim) for dim in about.dims))
         for at, value in zip(places, values, strict=True):
-            moment = Moment(name, tuple(map(spelt, at)))
+            moment = Moment(name, at)
             cell = Cell(one_line(value)) if isinstance(value, str) else number_cell(value, "z.6g")
             rows.append(Row([str(moment)], [cell, meaning]))
             meaning = Cell()

@@ -15,16 +15,16 @@ import xarray as xr
 from citysweep.files import File, checked_file, replacing, write_text
 from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.moments import Moment
+from citysweep.model.names import TRUE_NAME, file_names, is_storable
 from citysweep.model.status import STATUS_NAMES
 from citysweep.reports.presentation.bands import has_band, is_derived
 from citysweep.reports.presentation.entries import is_policy_search
-from citysweep.reports.presentation.labels import labels_of
+from citysweep.reports.presentation.labels import in_moments, labels_of
 from citysweep.reports.presentation.quantities import axes_of, outputs_of, own_dims, spread_over
 from citysweep.reports.tables.formats import csv_text
 from citysweep.store.folders import Location
 from citysweep.store.store import DERIVED
 from citysweep.stores import dataset_of
-from citysweep.wording import spelt
 
 if TYPE_CHECKING:
     import optuna
@@ -72,7 +72,7 @@ def _narrowed(cube: xr.Dataset, variables: Iterable[str] | None) -> xr.Dataset:
         return cube
     names = [variables] if isinstance(variables, str) else list(variables)
     for name in names:
-        if name not in outputs_of(cube):
+        if name not in cube.data_vars:
             raise unknown_name("output", name, outputs_of(cube))
     origins = [*names, "uncertainty"] if any(has_band(cube, name) for name in names) else names
     bands = [name for name in cube.data_vars if cube[name].attrs.get(DERIVED) in origins]
@@ -101,16 +101,19 @@ def _write_netcdf(cube: xr.Dataset, path: Path) -> None:
     for name, variable in cube.variables.items():
         if variable.dtype.kind in "OT":
             cube[name] = variable.astype(object)
+    names = list(dict.fromkeys(map(str, (*cube.variables, *cube.dims))))
+    fitted = file_names([name for name in names if not is_storable(name)], names)
+    cube = cube.rename(fitted)
+    for name, in_file in fitted.items():
+        if in_file in cube.variables:
+            cube[in_file] = cube[in_file].assign_attrs({TRUE_NAME: name})
     with replacing(path) as draft:
         cube.to_netcdf(draft, engine="h5netcdf")
 
 
 def _wide_rows(cube: xr.Dataset) -> Iterator[Sequence[Any]]:
     keys, numbers = _columns(cube)
-    moments = [
-        str(Moment(name, tuple(map(spelt, at)))) for name in numbers for at in _places(cube, name)
-    ]
-    yield [csv_text(name) for name in (*keys, *moments)]
+    yield _headings(cube, keys, numbers)
     for point in _points(cube, [*keys, *numbers]):
         yield list(itertools.chain(*point))
 
@@ -118,7 +121,9 @@ def _wide_rows(cube: xr.Dataset) -> Iterator[Sequence[Any]]:
 def _long_rows(cube: xr.Dataset) -> Iterator[Sequence[Any]]:
     keys, numbers = _columns(cube)
     dims = list(dict.fromkeys(dim for name in numbers for dim in own_dims(cube, name)))
-    yield [csv_text(name) for name in (*keys, "output", *dims, "units", "value")]
+    yield _headings(cube, keys, []) + [
+        csv_text(name) for name in ("output", *dims, "units", "value")
+    ]
     descriptions = []
     for name in numbers:
         for at in _places(cube, name):
@@ -130,6 +135,14 @@ def _long_rows(cube: xr.Dataset) -> Iterator[Sequence[Any]]:
         values = itertools.chain(*point[len(keys) :])
         for description, value in zip(descriptions, values, strict=True):
             yield [*where, *description, value]
+
+
+def _headings(cube: xr.Dataset, keys: list[str], numbers: list[str]) -> list[str]:
+    return [
+        csv_text(str(Moment(name, at)))
+        for name in (*keys, *numbers)
+        for at in itertools.product(*(in_moments(cube, dim) for dim in own_dims(cube, name)))
+    ]
 
 
 def _columns(cube: xr.Dataset) -> tuple[list[str], list[str]]:

@@ -102,7 +102,9 @@ def _parts_of(value: Any) -> Fields | None:
         return zip(pandas_labels(value.axes[-1]), parts, strict=True)
     if hasattr(value, "_asdict"):
         return dict(value._asdict()).items()
-    if not isinstance(value, list | tuple) or all(np.isscalar(v) and np.iscomplex(v) for v in value):
+    if not isinstance(value, list | tuple) or all(
+        np.isscalar(v) and np.iscomplex(v) for v in value
+    ):
         return None
     records = [_fields_of(item) for item in value] if isinstance(value, list) else [None]
     if any(record is None for record in records):

@@ -1,18 +1,18 @@
 """Give a store more values on its axes, and keep it whole at every instant."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from citysweep.store.chunks import Index, Variable, chunk_key
+from citysweep.model.names import MODEL_INDEX
+from citysweep.store.chunks import Index, Variable
 from citysweep.store.metadata import CONSOLIDATED, PRIVATE, Metadata
 from citysweep.store.spec_record import different_spec
 from citysweep.store.store import NEXT, Store
 from citysweep.sweeps.cube.arrays import chunk_shape, design_labels
 from citysweep.sweeps.cube.labels import stored_labels
-from citysweep.model.names import MODEL_INDEX
 from citysweep.sweeps.design.points import POINT, Indices
 from citysweep.sweeps.design.sweep import Sweep
 
@@ -89,7 +89,9 @@ def finish_move(store: Store) -> None:
     store.folder.remove(NEXT)
 
 
-def moved_chunk(store: Store, name: str, new: Variable, index: Index, source: list[Indices]) -> bytes:
+def moved_chunk(
+    store: Store, name: str, new: Variable, index: Index, source: list[Indices]
+) -> bytes:
     """`source` says where each position along each dimension was, or -1 if it is new."""
     wanted = [at[part] for at, part in zip(source, new.region(index), strict=True)]
     chunk = new.blank() - 1 if name == MODEL_INDEX else new.blank()
@@ -102,7 +104,9 @@ def _in_groups(
     store: Store, metadata: Metadata, content: Callable[[str, Index], bytes]
 ) -> Iterator[dict[str, bytes]]:
     """Every chunk of these arrays, by its key, as many at a time as one write should take."""
-    chunks = [(name, index) for name, array in metadata.variables.items() for index in array.indices()]
+    chunks = [
+        (name, index) for name, array in metadata.variables.items() for index in array.indices()
+    ]
     for start in range(0, len(chunks), _CHUNKS_PER_WRITE):
         group = chunks[start : start + _CHUNKS_PER_WRITE]
         yield dict(store.folder.each(lambda chunk: (metadata.key(*chunk), content(*chunk)), group))

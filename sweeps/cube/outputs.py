@@ -28,17 +28,24 @@ class CubeOutputs:
     """The layout grows with each result. The store follows only before a write, which is rare."""
 
     def __init__(
-        self, store: Store, sweep: Sweep, route: Indices, has_ok: bool, notify: Callable[[str], None]
+        self,
+        store: Store,
+        sweep: Sweep,
+        route: Indices,
+        has_ok: bool,
+        notify: Callable[[str], None],
     ) -> None:
         self._store, self._sweep, self._route, self._notify = store, sweep, route, notify
         self._cube = Cube(store)
         self._declared = declared_layout(sweep.model, sweep.outputs, sweep.design.columns)
-        self._layout = self._stored = stored_layout(store, self._declared) if has_ok else self._declared
+        self._layout = self._stored = (
+            stored_layout(store, self._declared) if has_ok else self._declared
+        )
         self._order = LabelOrder(store, self._stored)
         self._said: set[str] = set()
 
     def judged(self, results: Results, points: Indices | None = None) -> Results:
-        """The results with each point that does not fit failed. Given their `points`, they count."""
+        """The results, with each misfit failed. The layout grows only if `points` are given."""
         layout, blocks = self._layout, []
         status, messages = results.status.copy(), dict(results.messages)
         for block in results.blocks:
@@ -105,7 +112,9 @@ class CubeOutputs:
         return [
             name
             for name in self._declared.axes.intersection(block.outputs)
-            if _are_equal(block.outputs[name], as_stored(self._sweep.design.column_at(name, points)))
+            if _are_equal(
+                block.outputs[name], as_stored(self._sweep.design.column_at(name, points))
+            )
         ]
 
     @cached_property

@@ -22,7 +22,9 @@ from citysweep.sweeps.loop.backlog import Backlog
 class CubeDestination:
     what = "points"
 
-    def __init__(self, store: Store, sweep: Sweep, baselines: Baselines | None, notify: Callable[[str], None]) -> None:
+    def __init__(
+        self, store: Store, sweep: Sweep, baselines: Baselines | None, notify: Callable[[str], None]
+    ) -> None:
         self.design, self.baselines = sweep.design, baselines
         self.status = store.read("status").ravel()
         self.counts = count_statuses(self.status)
@@ -30,7 +32,9 @@ class CubeDestination:
         self._store = store
         self._route = plan_route(sweep.model, sweep.design, sweep.chain_length)
         self._outputs = CubeOutputs(store, sweep, self._route.points, self.counts["ok"] > 0, notify)
-        self.writer = Writer(store, self._outputs.write, f"{STARTS}/points", self._outputs.make_room)
+        self.writer = Writer(
+            store, self._outputs.write, f"{STARTS}/points", self._outputs.make_room
+        )
 
     @property
     def chains(self) -> int | None:

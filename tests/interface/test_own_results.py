@@ -174,6 +174,30 @@ def test_a_result_of_scipys_that_did_not_converge_fails_its_point():
         cs.solve(lambda: optimize.minimize(optimize.rosen, [9, 9], options={"maxiter": 1}))
 
 
+def test_labelled_targets_are_matched_by_label(client):
+    def fitted(model, targets):
+        fit = cs.calibrate(model, {"a": (0.5, 2.9)}, targets, tolerance=1e-4, cluster=client)
+        assert fit.outcome == "fit"
+        return pytest.approx(fit.estimate.item(), rel=1e-3)
+
+    def quintiles(a):
+        return {"share": pd.Series([a, 2 * a, 4 * a], [1, 2, 3])}
+
+    assert fitted(moments, moments(2.0)[::-1]) == 2
+    assert fitted(profiles, {"value": profiles(2.0).iloc[::-1, ::-1].T}) == 2
+    assert fitted(quintiles, {"share": pd.Series({2: 4.0, 1: 2.0})}) == 2
+    assert fitted(quintiles, {"share[label=1]": 2.0}) == 2
+    assert fitted(quintiles, {"share[1]": 2.0}) == 1  # a position, as it always was
+
+
+@pytest.mark.parametrize("targets", [{"share[1]": 0.1}, {"share": [0.9, 0.1]}])
+def test_a_position_that_changes_its_meaning_stops_a_calibration(client, targets):
+    with pytest.raises(cs.InputError, match=r"at one point and .* at another; name the label"):
+        cs.calibrate(
+            ranked_shares, {"a": (0, 1.5001)}, targets, start={"a": 1.5001}, cluster=client
+        )
+
+
 def test_labelled_results_are_put_in_the_declared_order(client):
     outputs = {"share": cs.Output(dims=("tenure",)), "table": cs.Output(dims=("age", "good"))}
 
@@ -211,3 +235,25 @@ def test_outputs_that_share_a_dimension_are_aligned_within_a_point():
     )
     assert found.wage.sel(zone="core") == 10
     assert found.both.values.tolist() == [[1, 2], [1, 2]]
+
+
+def test_texts_and_padded_paths_can_be_exported_reported_and_plotted(client, tmp_path):
+    def model(a):
+        labels = {"kinds": ["x", "y"], "q": pd.Series([a, 2 * a, 4 * a], [1, 2, 3]), "K/Y": 3 * a}
+        return regime(a) | until_converged(a) | solver_result(a) | labels | {"p": profiles(a)}
+
+    cube = cs.sweep(model, {"a": [1.0, 2.0]}, cluster=client)
+    cs.export(cube, tmp_path / "wide.csv")
+    wide = pd.read_csv(tmp_path / "wide.csv")
+    assert wide.regime.tolist() == ["slack", "binding"] and wide["kinds[1]"].tolist() == ["y", "y"]
+    np.testing.assert_equal(wide["path[3]"].values, [nan, 6])
+    assert wide["q[label=1]"].tolist() == [1, 2] and wide["K/Y"].tolist() == [3, 6]
+    cs.export(cube, tmp_path / "long.csv", long=True, variables=["regime", "path", "kinds"])
+    assert pd.read_csv(tmp_path / "long.csv").regime.tolist() == ["slack"] * 4 + ["binding"] * 4
+    cs.export(cube, tmp_path / "cube.nc")
+    with xr.open_dataset(tmp_path / "cube.nc") as saved:
+        assert saved["K_Y"].values.tolist() == [3, 6] and saved.regime[1] == "binding"
+    assert "K/Y" in cs.report(cube) and cs.report(cube, tmp_path / "page.html")
+    for variable, heights in (("K/Y", [3, 6]), ("q[1]", [2, 4]), ("q[label=1]", [1, 2])):
+        assert cs.plot(cube, variable=variable).axes[0].lines[0].get_ydata().tolist() == heights
+    assert cs.plot(cube, variable="path").axes and cs.plot(cube, variable="p").axes

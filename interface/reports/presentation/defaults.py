@@ -11,10 +11,10 @@ import xarray as xr
 from citysweep.model.errors import InputError
 from citysweep.model.moments import Moment
 from citysweep.reports.presentation.bands import has_band, is_derived
-from citysweep.reports.presentation.labels import Cube, is_numeric, labels_of, units_of
+from citysweep.reports.presentation.labels import Cube, in_moments, is_numeric, labels_of, units_of
 from citysweep.reports.presentation.quantities import axes_of, measure, outputs_of, own_dims
 from citysweep.reports.presentation.schema import Panel, Picture, Quantity, Selection, Table
-from citysweep.wording import spelt, with_units
+from citysweep.wording import with_units
 
 _MOST_FACETS = 12
 _MOST_LINES = 8
@@ -149,9 +149,10 @@ def brief_moments(cube: xr.Dataset) -> list[str]:
     """Each number of the outputs that have only a few; failing those, the first output whole."""
     names = []
     for output in ranked_outputs(cube):
-        labels = [labels_of(cube, dim) for dim in own_dims(cube, output)]
+        labels = [in_moments(cube, dim) for dim in own_dims(cube, output)]
         if math.prod(map(len, labels)) <= _MOST_NUMBERS_IN_A_BRIEF_OUTPUT:
-            spellings = [tuple(map(spelt, at)) for at in itertools.product(*labels)]
+            spellings = list(itertools.product(*labels))
             is_moment = not any(sign in "".join(sum(spellings, ())) for sign in "[],")
+            is_moment &= not (labels and "[" in output)
             names += [str(Moment(output, at)) for at in spellings] if is_moment else []
     return names or ranked_outputs(cube)[:1]

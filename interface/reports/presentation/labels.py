@@ -8,6 +8,8 @@ from typing import Any
 import xarray as xr
 
 from citysweep.model.errors import unknown_name
+from citysweep.model.moments import BY_LABEL, is_position, label_in_moment
+from citysweep.model.results.labels import PANDAS_INDEX
 from citysweep.wording import short_units, spelt
 
 Cube = xr.Dataset | xr.DataArray
@@ -43,9 +45,30 @@ def find(cube: Cube, dim: Hashable, wanted: Any) -> int | None:
 
 def position(cube: Cube, dim: Hashable, wanted: Any) -> int:
     found = find(cube, dim, wanted)
+    if found is None and is_pandas(cube, dim) and is_position(str(wanted), labels_of(cube, dim)):
+        return int(wanted)
     if found is None:
         raise unknown_name("label", spelt(wanted), map(spelt, labels_of(cube, dim)), f"of {dim}")
     return found
+
+
+def is_pandas(cube: Cube, dim: Hashable) -> bool:
+    return PANDAS_INDEX in _coordinate(cube, dim).attrs
+
+
+def in_moments(cube: Cube, dim: Hashable) -> list[str]:
+    """The labels as they are written in brackets, where a whole number may be a position."""
+    labels = labels_of(cube, dim)
+    texts = list(map(spelt, labels))
+    return [label_in_moment(text, labels) for text in texts] if is_pandas(cube, dim) else texts
+
+
+def from_moment(cube: Cube, dim: Hashable, text: str) -> Any:
+    """The label that a text in brackets stands for."""
+    labels = labels_of(cube, dim)
+    if is_pandas(cube, dim) and is_position(text, labels):
+        return labels[int(text)]
+    return text if text in labels else text.removeprefix(BY_LABEL)
 
 
 def _given_name(dim: Hashable, label: Any, names: DisplayNames) -> str | None:

@@ -9,13 +9,14 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from citysweep.model.errors import InputError, unknown_name
-from citysweep.model.moments import parse_moment
+from citysweep.model.moments import labels_along, parse_moment
 from citysweep.model.status import Status
 from citysweep.reports.presentation.bands import Band, band_of, band_of_change
 from citysweep.reports.presentation.labels import (
     Cube,
     description_of,
     find,
+    from_moment,
     is_numeric,
     labels_of,
     position,
@@ -163,13 +164,16 @@ def resolved(cube: xr.Dataset, text: str) -> tuple[str, Selection]:
     if text in cube.variables and is_numeric(cube, text):
         return text, {}
     moment = parse_moment(text)
+    if moment.output in cube.data_vars and cube[moment.output].dtype.kind in "OUT":
+        raise InputError(f"{moment.output} is text, which only `export` and the cube itself show")
     if moment.output not in outputs_of(cube):
         raise unknown_name("output", moment.output, outputs_of(cube))
     dims = own_dims(cube, moment.output)
-    if len(moment.labels) > len(dims):
+    labels = labels_along(moment, [labels_of(cube, dim) for dim in dims])
+    if len(labels) > len(dims):
         has = f"only {', '.join(dims)}" if dims else "no dimensions of its own"
         raise InputError(f"too many labels in {text!r}: {moment.output} has {has}")
-    return moment.output, dict(zip(dims, moment.labels, strict=False))
+    return moment.output, {d: from_moment(cube, d, at) for d, at in zip(dims, labels, strict=False)}
 
 
 def _positions(cube: Cube, dim: str, wanted: Any) -> int | list[int]:
