@@ -58,7 +58,7 @@ def fixed_arrays(search: PolicySearch) -> dict[str, Values]:
 
 
 def trial_arrays(problem: PolicyProblem, trials: Sequence[Trial]) -> dict[str, Values]:
-    shared, levels = fit.trial_arrays(problem, trials), problem.levels(trials)
+    shared = fit.trial_arrays(problem, trials)
     del shared["loss"]
     shape = (-1, len(problem.parameters))
     return shared | fit.described(
@@ -66,7 +66,7 @@ def trial_arrays(problem: PolicyProblem, trials: Sequence[Trial]) -> dict[str, V
         value=np.reshape([_numbers(problem, trial.values) for trial in trials], shape),
         searched_value=np.reshape([trial.values for trial in trials], shape),
         trial_objective=np.array([trial.simulated[0] for trial in trials], dtype=float),
-        feasible=np.array([problem.is_feasible(t, levels) for t in trials], dtype=np.int8),
+        feasible=problem.are_feasible(trials).astype(np.int8),
     )
 
 

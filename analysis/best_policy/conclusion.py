@@ -48,6 +48,12 @@ def conclude(
         )
         return Conclusion("infeasible", message, today=today, warnings=warnings)
     value = f"{goal.moments[0]} = {best.simulated[0]:.6g}"
+    if finding is not None and finding.summit.is_pole:
+        message = (
+            f"No optimum: {goal.moments[0]} seems to have no bound near {_place(problem, best)}, "
+            f"where it reached {best.simulated[0]:.3g}. Narrow the bounds, or add a limit."
+        )
+        return Conclusion("no_optimum", message, today=today, warnings=warnings)
     if finding is None or not finding.summit.is_settled:
         advice = "Raise trials to go on." if finding is None else "Each climb still gained."
         message = f"No optimum: the search has not settled in {count}. The best so far has {value}."

@@ -54,7 +54,7 @@ class Goal(Targets):
 
     def limited(self, simulated: Array) -> Array:
         """The moment of each limit."""
-        return simulated[[self.moments.index(limit.moment) for limit in self.limits]]
+        return simulated[..., [self.moments.index(limit.moment) for limit in self.limits]]
 
     def levels(self, today: Array | None) -> Array:
         """Where each limit stands, given today's moments. NaN if it needs them and has none."""

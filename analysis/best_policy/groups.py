@@ -1,19 +1,15 @@
 """Who wins and who loses: outputs by group, today and under the best policy."""
 
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from citysweep.cluster.batches import Batch
-from citysweep.cluster.runner import Runner
 from citysweep.model.errors import InputError
 from citysweep.model.evaluation import Evaluated
 from citysweep.model.moments import Moment
-from citysweep.model.protocol import Model, Output, Solved, Values
-from citysweep.model.settings import are_same, baseline_is_needed, baseline_values, wanted_outputs
-from citysweep.model.status import Status
+from citysweep.model.protocol import Model, Output
+from citysweep.model.settings import wanted_outputs
 
 # The outputs of this name have groups whose members are those of the baseline.
 FIXED_GROUPS = "same_state_welfare_by_"
@@ -32,34 +28,6 @@ def checked_groups(model: Model, given: Sequence[str] | None) -> tuple[str, ...]
     if given:
         wanted_outputs(model, given)
     return tuple(dict.fromkeys(given))
-
-
-class Solver(NamedTuple):
-    """Solves a point again for outputs that its trial did not keep. `check` raises on a cancel."""
-
-    model: Model
-    preset: Values
-    outputs: frozenset[str]
-    runner: Runner
-    check: Callable[[], None]
-
-    def solved(self, trial: Solved) -> Evaluated:
-        """From the trial's own solution, so as to find the same equilibrium."""
-        point = trial.parameters
-        batch = Batch(point, neighbours=(trial,) * (trial.state is not None), outputs=self.outputs)
-        at_baseline = baseline_values(self.model, self.preset, point)
-        if baseline_is_needed(self.model, point, self.outputs) and not are_same(at_baseline, point):
-            first = Batch(at_baseline, outputs=self.outputs, keep_all_outputs=True)
-            batch = replace(batch, baselines=[self._result(first)])
-        return self._result(batch)
-
-    def _result(self, batch: Batch) -> Evaluated:
-        self.runner.submit(batch)
-        while not (found := self.runner.take()):
-            self.check()
-        if found[0].status[0] != Status.OK:
-            raise InputError(found[0].messages[0])
-        return found[0].solved(0)
 
 
 def compared(model: Model, names: Sequence[str], today: Evaluated, best: Evaluated) -> list[Group]:

@@ -4,13 +4,14 @@ import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 
-from citysweep.analysis.best_policy.goal import Goal
+from citysweep.analysis.best_policy.goal import TODAY, Goal
 from citysweep.calibration.problem import Problem, Trial
 from citysweep.calibration.search.optuna_trials import ranges
 from citysweep.model.parameters import Value
@@ -81,20 +82,20 @@ class PolicyProblem(Problem):
         return values
 
     def today_among(self, trials: Sequence[Trial]) -> Trial | None:
-        if self.today is None:
-            return None
-        return next((t for t in trials if np.array_equal(t.values, self.today)), None)
+        return next((t for t in reversed(trials) if t.stage == TODAY), None)
 
     def levels(self, trials: Sequence[Trial]) -> Array:
         today = self.today_among(trials)
         return self.targets.levels(today.simulated if today and today.ok else None)
 
-    def is_feasible(self, trial: Trial, levels: Array) -> bool:
-        """With no allowance: a limit that is broken in the last digit is broken."""
-        is_met = self.targets.excess(trial.simulated, levels) <= 0
-        return trial.ok and self.is_on_offer(trial.values) and bool(is_met.all())
+    def are_feasible(self, trials: Sequence[Trial]) -> NDArray[np.bool_]:
+        """With no allowance for rounding, and by the latest model alone."""
+        simulated = np.reshape([t.simulated for t in trials], (-1, len(self.targets.moments)))
+        values = np.reshape([t.values for t in trials], (-1, len(self.parameters)))
+        latest = max((trial.model_index for trial in trials), default=0)
+        is_solved = np.array([t.ok and t.model_index == latest for t in trials], dtype=bool)
+        is_met = self.targets.excess(simulated, self.levels(trials)) <= 0
+        return np.asarray(is_solved & (values >= self.lower).all(axis=1) & is_met.all(axis=1))
 
     def best(self, trials: Sequence[Trial]) -> Trial | None:
-        levels = self.levels(trials)
-        ranked = sorted((trial for trial in trials if trial.ok), key=lambda trial: trial.loss)
-        return next((trial for trial in ranked if self.is_feasible(trial, levels)), None)
+        return super().best(list(compress(trials, self.are_feasible(trials))))

@@ -7,20 +7,19 @@ from functools import partial
 import numpy as np
 
 from citysweep.analysis.best_policy.arrays import LAYOUT, result_arrays, result_attrs
-from citysweep.analysis.best_policy.conclusion import Conclusion, conclude
-from citysweep.analysis.best_policy.groups import Solver, compared
+from citysweep.analysis.best_policy.conclusion import conclude
+from citysweep.analysis.best_policy.goal import TODAY
 from citysweep.analysis.best_policy.plan import PolicySearch
 from citysweep.analysis.best_policy.problem import PolicyProblem
 from citysweep.analysis.best_policy.search.ground import Ground
 from citysweep.analysis.best_policy.search.strategy import Finding, find_best
+from citysweep.analysis.best_policy.second_look import looked_at_again
 from citysweep.calibration.calibration_run import run_calibration
 from citysweep.calibration.ledger.trials import Ledger
 from citysweep.calibration.method import Ending, Method, Results
 from citysweep.calibration.problem import Trial
 from citysweep.calibration.search.optuna_trials import OptunaTrials, Solve
-from citysweep.model.elements import folded
-from citysweep.model.errors import InputError
-from citysweep.model.protocol import Solved
+from citysweep.model.elements import array_of
 
 
 def _strategy(search: PolicySearch, ledger: Ledger, solve: Solve) -> Iterator[Finding | None]:
@@ -37,7 +36,7 @@ def searched(
     """Today's policy comes first, since limits may refer to it."""
     problem = search.problem
     if problem.today is not None and problem.today_among(known) is None:
-        known = [*known, *solve([problem.today], ["today"])]
+        known = [*known, *solve([problem.today], [TODAY])]
     levels = problem.levels(known)
     if np.isnan(levels).any():
         return
@@ -52,29 +51,20 @@ def searched(
 def _results(search: PolicySearch, ending: Ending) -> Results:
     problem, ledger = search.problem, ending.ledger
     finding = ending.found[-1] if ending.found else None
-    found = _with_groups(
-        search, conclude(problem, ledger.current, finding, len(ledger.trials)), ending
-    )
+    found = conclude(problem, ledger.current, finding, len(ledger.trials))
+    found = looked_at_again(search, found, ending)
+    found = replace(found, warnings=[*_moving_baseline(search), *found.warnings])
     return result_arrays(problem, found), result_attrs(search, found)
 
 
-def _with_groups(search: PolicySearch, found: Conclusion, ending: Ending) -> Conclusion:
-    if not search.groups or found.outcome != "optimum":
-        return found
-    try:
-        if found.best is None or found.today is None or not found.today.ok:
-            raise InputError("there is no result for today's policy")
-        outputs = frozenset(search.groups)
-        solver = Solver(search.model, search.preset, outputs, ending.runner(), ending.check)
-        today, best = (
-            solver.solved(Solved(folded({**search.parameters, **named}), state=trial.state))
-            for trial in (found.today, found.best)
-            for named in [search.problem.named(trial.values)]
+def _moving_baseline(search: PolicySearch) -> Iterator[str]:
+    model, names = search.model, search.problem.parameters
+    structural = [name for name in names if array_of(name) not in model.policy_parameters]
+    if structural and not model.compared_outputs.isdisjoint({*search.outputs, *search.groups}):
+        yield (
+            f"The baseline moves with {', '.join(structural)}, which {model.name} does not declare "
+            "as policy. So welfare compares each trial with its own baseline, and not with today."
         )
-        return replace(found, groups=compared(search.model, search.groups, today, best))
-    except InputError as error:
-        reason = f"Who wins and who loses is not known: {str(error).splitlines()[0]}"
-        return replace(found, warnings=[*found.warnings, reason])
 
 
 def _note(problem: PolicyProblem, best: Trial) -> str:

@@ -14,6 +14,12 @@ from citysweep.model.protocol import Array
 NEGLIGIBLE = 1e-9
 
 
+def spread_of(values: Array) -> float:
+    """By medians, since a model may return huge numbers where it has no answer."""
+    distinct = np.unique(values)
+    return float(np.median(np.abs(distinct - np.median(distinct)))) or 1.0
+
+
 @dataclass(eq=False)
 class Ground:
     """A trial's `heights` are its loss and the excess over each limit, in `spreads`.
@@ -99,11 +105,8 @@ class Ground:
         return broken == 0 or broken < was_broken - by
 
     def measure_spreads(self) -> None:
-        """By medians, since a model may return huge numbers where it has no answer."""
         heights = np.array([self.heights(t) for t in self.trials if t.ok]) * self.spreads
-        for i, column in enumerate(heights.T):
-            distinct = np.unique(column)
-            self.spreads[i] = np.median(np.abs(distinct - np.median(distinct))) or 1.0
+        self.spreads = np.array([spread_of(column) for column in heights.T])
 
     def relaxed(self, limit: int, by: float) -> "Ground":
         """The same trials, old and new, with more slack in one limit."""

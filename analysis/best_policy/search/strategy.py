@@ -33,15 +33,18 @@ def find_best(
 ) -> Iterator[Finding | None]:
     """Yields what it has found whenever that changes. None takes the last finding back."""
     summit = study.run(_explored(ground, first, starts, seed))
-    while summit is not None:
-        yield Finding(summit)
-        if not ground.is_feasible(summit.trial):
-            return
-        prices = study.run(prices_at(ground, summit))
+    if summit is None:
+        return
+    while True:
         if not ground.gains(ground.best, summit.trial, _CLEAR_GAIN):
-            yield Finding(summit, prices)
-            return
-        yield None
+            yield Finding(summit)
+            if not ground.is_feasible(summit.trial):
+                return
+            prices = study.run(prices_at(ground, summit))
+            if not ground.gains(ground.best, summit.trial, _CLEAR_GAIN):
+                yield Finding(summit, prices)
+                return
+            yield None
         summit = study.run(_highest(ground, [ground.best], starts))
 
 
@@ -80,8 +83,10 @@ def _highest(ground: Ground, trials: Sequence[Trial], starts: int) -> Search[Sum
         is_close &= broken > 0 or ground.rank(end)[1] <= loss + _STILL_IN_THE_RACE
         if is_close and (yield from _stands_apart(ground, end, contenders)):
             contenders.append(end)
+        if len(contenders) == _MOST_CONTENDERS:
+            break
     summits = yield from together(
-        [summit_from(ground, end, _COARSE / 5, "finish") for end in contenders[:_MOST_CONTENDERS]]
+        [summit_from(ground, end, _COARSE / 5, "finish") for end in contenders]
     )
     return min(summits, key=lambda summit: ground.rank(summit.trial))
 

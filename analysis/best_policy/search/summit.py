@@ -1,6 +1,6 @@
 """Finish a climb, and test where it ended with points that the climb did not choose."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -25,6 +25,7 @@ from citysweep.model.protocol import Array
 TEST_RADIUS = 0.004
 
 _MOST_CLIMBS = 3
+_TOWERING = 100  # in spreads
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +33,8 @@ class Summit:
     """`slopes` are those of the heights, and then of any edge. A rough model has none.
 
     `beyond` is a trial close by that has no result, where the objective would have been better.
-    `idle` has the continuous parameters on which nothing depends here.
+    `idle` has the continuous parameters on which nothing depends here. A pole towers over
+    the survey and over its own neighbours.
     """
 
     trial: Trial
@@ -40,6 +42,7 @@ class Summit:
     beyond: Trial | None = None
     idle: tuple[int, ...] = ()
     is_settled: bool = True
+    is_pole: bool = False
 
 
 def summit_from(ground: Ground, trial: Trial, radius: float, stage: str) -> Search[Summit]:
@@ -65,7 +68,14 @@ def summit_from(ground: Ground, trial: Trial, radius: float, stage: str) -> Sear
         if summit.is_settled:
             break
         trial, radius = summit.trial, 4 * TEST_RADIUS
-    return summit
+    return replace(summit, is_pole=summit.slopes is None and _is_pole(ground, summit.trial))
+
+
+def _is_pole(ground: Ground, trial: Trial) -> bool:
+    nearby = [ground.heights(t)[0] for t in ground.around(trial, TEST_RADIUS)[0] if t.ok]
+    surveyed = [ground.heights(t)[0] for t in ground.trials if t.ok and t.stage == "survey"]
+    height = ground.heights(trial)[0]
+    return bool(nearby) and min([np.median(nearby), *surveyed]) > height + _TOWERING
 
 
 def _tested(ground: Ground, centre: Trial, stage: str) -> Search[Summit]:

@@ -31,10 +31,8 @@ def direction_of(found: xr.Dataset) -> float:
 
 def best_row(found: xr.Dataset) -> int | None:
     """The best policy's trial or, until the search ends, the best feasible one so far."""
-    scores = direction_of(found) * found["trial_objective"].where(found["feasible"] == 1).values
-    if found.attrs["outcome"] != "running" and found.attrs["best_trial"] >= 0:
-        return int(found.attrs["best_trial"])
-    return None if np.isnan(scores).all() else int(np.nanargmax(scores))
+    rows = np.flatnonzero(found["trial"].values == found.attrs["best_trial"])
+    return int(rows[0]) if rows.size else None
 
 
 def today_row(found: xr.Dataset) -> int | None:

@@ -134,6 +134,29 @@ def test_today_is_the_preset_even_where_it_is_not_on_offer(client, tmp_path):
     xr.testing.assert_identical(again, found)
 
 
+def test_a_best_that_only_warm_starts_reach_is_doubted(client):
+    @citysweep.declare(context=True, welfare=lambda now, before, _: now["rent"] - before["rent"])
+    def two_equilibria(context, tax=0.5):
+        return citysweep.Solution({"rent": tax + 0.1 * bool(context.neighbours)}, [0.0])
+
+    free, limits = {"tax": [0, 1]}, {"welfare": {"at_least": -1}}
+    found = citysweep.optimize(
+        two_equilibria, free, maximize="rent", subject_to=limits, cluster=client
+    )
+    assert "Solved afresh, the best policy has rent = 1, not 1.1" in found.attrs["warnings"]
+    assert "The baseline moves with tax" in found.attrs["warnings"]
+
+
+def test_after_a_change_of_model_only_its_own_trials_count(client, tmp_path):
+    keys = {"maximize": "gain", "subject_to": {"cost": {"at_most": "today"}}, "cluster": client}
+    keys |= {"free": {"x": [0, 1]}, "store": tmp_path / "s.zarr", "accept_model_change": True}
+    citysweep.optimize(lambda x=0.5: {"gain": 9 + x, "cost": x}, **keys)
+    found = citysweep.optimize(lambda x=0.5: {"gain": x, "cost": 3 * x}, **keys)
+    assert (found.objective, found.at_most) == (0.5, 1.5)
+    assert found.shadow_price.item() == pytest.approx(1 / 3, rel=1e-4)
+    assert citysweep.to_optuna(found).best_value == 0.5
+
+
 def test_a_plain_function_with_failures_an_array_and_no_today(client, tmp_path):
     def plain(rate, weights=(1.0, 1.0)):
         loss = (rate - 0.8) ** 2 + (weights[1] - 2) ** 2 + 0 * math.sqrt(0.7 - rate)

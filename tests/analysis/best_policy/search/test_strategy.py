@@ -318,3 +318,47 @@ def convex_problem(seed):
         price_within=0.1 if has_edge else 0.02,
         warning=None,
     )
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_it_agrees_with_slsqp_on_the_exact_functions(seed):
+    case = convex_problem(seed)
+    assert not faults(case, search(case.function, case.free, case.limits)[0])
+
+
+@pytest.mark.parametrize(
+    ("function", "limits", "outcome", "words"),
+    [
+        (lambda x, y: [x, x + y, 1 - x], [0.3, 0.5], "infeasible", "above its limit"),
+        (lambda x, y: [x, 1e-12 + y], [0], "infeasible", "1e-12 above its limit"),
+        (lambda x, y: None, [], "no_optimum", "no policy was solved"),
+        (lambda x, y: [1 / (0.7 - x) - y] if x < 0.7 else None, [], "no_optimum", "no bound"),
+        (lambda x, y: [1 / (0.7 - x) - y], [], "no_optimum", "no bound"),
+        (lambda x=0, y=0: [x, y] if x else None, ["today"], "no_optimum", "today's policy has no"),
+    ],
+)
+def test_where_there_is_no_best_none_is_given(function, limits, outcome, words):
+    found, _ = search(function, SQUARE, limits)
+    assert (found.outcome, found.best) == (outcome, None) and words in found.message
+
+
+def test_where_nobody_may_lose_today_can_be_the_only_feasible_policy():
+    def transfer(x=0.3, y=0.6):
+        return [x + y, x - y, y - 2 * x, x]
+
+    found, _ = search(transfer, SQUARE, ["today"] * 3)
+    assert found.outcome == "optimum"
+    np.testing.assert_allclose(found.best.values, [0.3, 0.6])
+
+
+def test_a_parameter_that_changes_nothing_is_named():
+    found, _ = search(lambda x, y: [-x * (1 + y)], SQUARE)
+    assert found.best.values[0] == 0 and "change in y changes nothing" in found.warnings[-1]
+
+
+def test_choices_alone_are_each_solved_once_and_have_no_price():
+    free = {"x": {"choices": range(5)}, "y": {"choices": [1, 2, 4]}}
+    found, trials = search(lambda x, y: [x * y, x + y, x], free, [6, 10])
+    assert (len(trials), found.best.simulated[0]) == (15, 8)
+    assert [price.binds for price in found.prices] == [True, False]
+    assert math.isnan(found.prices[0].value)

@@ -1,0 +1,77 @@
+"""`optimize` on `city` against dense sweeps, and its shadow prices against searching again.
+
+    python benchmarks/best_policy.py [2] [3] [--stores FOLDER] [--workers N]
+
+The question is the most welfare at no more forgone rent than today's. No point of a grid lies just
+on that limit, so the sweep's best is also interpolated to it along the mandate.
+"""
+
+import argparse
+import tempfile
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from harness import print_table
+from scipy.interpolate import PchipInterpolator
+
+import citysweep
+from citysweep.cluster.client import connected
+
+COST = "forgone_rent_dollars"
+RANGES = {"mandate": (0, 3), "rc_rent_ratio": (0.2, 0.9), "rc_income_cap": (0.2, 0.6)}
+GRIDS = {2: (31, 29), 3: (16, 15, 9)}
+MOVE = 0.02
+
+
+def best_on_the_limit(cube: xr.Dataset, limit: float) -> float:
+    lines = cube.stack(line=[dim for dim in cube.status.dims if dim != "mandate"])
+    found = []
+    for cost, welfare in zip(lines[COST].values.T, lines.welfare.values.T, strict=True):
+        cost, welfare = cost[np.isfinite(cost)], welfare[np.isfinite(cost)]
+        if len(cost) > 1 and cost[0] <= limit <= cost[-1]:
+            found.append(float(PchipInterpolator(cost, welfare)(limit)))
+    return max(found)
+
+
+def compared(size: int, folder: Path, cluster: object) -> list[object]:
+    free = dict(list(RANGES.items())[:size])
+
+    def searched(name: str, limit: float | str) -> xr.Dataset:
+        limits, store = {COST: {"at_most": limit}}, folder / f"{name}-{size}.zarr"
+        keys = {"maximize": "welfare", "subject_to": limits, "groups": []}
+        found = citysweep.optimize("city", free, **keys, store=store, cluster=cluster)
+        assert found.attrs["outcome"] == "optimum"
+        return found
+
+    best = searched("best", "today")
+    limit = best.at_most.item()
+    eased, tightened = (searched(f"moved{m:+}", limit * (1 + m)) for m in (MOVE, -MOVE))
+    axes = {name: np.linspace(*free[name], n) for name, n in zip(free, GRIDS[size], strict=True)}
+    store = folder / f"dense-{size}.zarr"
+    cube = citysweep.sweep("city", axes, outputs=["welfare", COST], store=store, cluster=cluster)
+    assert not (cube.status == 3).any()
+    return [
+        size,
+        f"{best.objective.item():.4f}",
+        f"{cube.welfare.where(cube[COST] <= limit).max().item():.4f}",
+        f"{best_on_the_limit(cube, limit):.4f}",
+        f"{best.sizes['trial']} of {cube.status.size:,}",
+        f"{1000 * best.shadow_price.item():.4f}",
+        f"{1000 * (eased.objective - tightened.objective).item() / (2 * MOVE * limit):.4f}",
+    ]
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("sizes", nargs="*", type=int, help="parameters: 2, 3 or, by default, both")
+    parser.add_argument("--stores", type=Path, help="keep the stores here, and reuse them")
+    parser.add_argument("--workers", type=int)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, connected(workers=options.workers) as client:
+        rows = [
+            compared(n, options.stores or Path(scratch), client) for n in options.sizes or GRIDS
+        ]
+    welfare = ["Welfare (%): `optimize`", "Sweep's best", "Interpolated to the limit"]
+    prices = ["Shadow price, per $ billion", f"By moving the limit {MOVE:.0%} each way"]
+    print_table(["Parameters", *welfare, "Solves", *prices], rows)

@@ -1,0 +1,186 @@
+"""Kill error bands, a recalibration and a policy search at random, and compare with unbroken runs.
+
+    python benchmarks/soak_analyses.py [KIND...] [--kills 20] [--seed 0]
+
+The model's last digits depend on every start that it is handed, so one wrong neighbour shows.
+"""
+
+import argparse
+import io
+import multiprocessing
+import os
+import random
+import sys
+import tempfile
+import time
+from collections import Counter
+from contextlib import redirect_stderr, suppress
+from multiprocessing.process import BaseProcess
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+from soak import PATIENCE_SECONDS, local_workers, read, run_to_end
+
+import citysweep
+from citysweep.cluster.client import connected
+from citysweep.store.store import Store
+
+MODEL = """
+import math, pathlib, time
+from typing import Annotated
+from citysweep import NoEquilibrium, Parameter, Solution, declare
+
+Policy = Annotated[float, Parameter(policy=True)]
+
+@declare(context=True, welfare=lambda now, before, _: now["utility"] - before["utility"])
+def toy(context, taste=1.0, cost=1.0, risk=2.0, tax: Policy = 0.1, grant: Policy = 0.1):
+    if pathlib.Path(__file__).with_name("slow").exists():  # so that there is time for the kills
+        time.sleep(0.08)
+    if tax**2 + grant > 1:
+        raise NoEquilibrium("nobody builds")
+    mark = math.sin(tax + sum(n.state[0] * (k + 2) for k, n in enumerate(context.neighbours)))
+    outputs = {
+        "rent": taste * cost**0.5 + risk / 10,
+        "size": taste**2 / cost,
+        "spending": 2 * tax + grant,
+        "utility": taste * tax + cost * math.sqrt(grant) * 2 / risk,
+    }
+    return Solution({name: value + 1e-10 * mark for name, value in outputs.items()}, [mark])
+"""
+FIT = {
+    "free": {"taste": [0.2, 3], "cost": [0.2, 3]},
+    "targets": {
+        "rent": {"value": 1.7, "std_error": 0.03},
+        "size": {"value": 1.2, "std_error": 0.02},
+    },
+}
+TAXES = np.linspace(0, 1, 11).tolist()
+SPECS = {
+    "bands": {
+        "preset": "fit.zarr",
+        "axes": {"tax": TAXES},
+        "uncertainty": {"outputs": ["welfare"], "method": "draws", "draws": 32},
+    },
+    "recalibration": {
+        "axes": {"risk": [2, 3, 4], "tax": TAXES},
+        "recalibrate": {"along": ["risk"], **FIT},
+        "uncertainty": {"outputs": ["welfare"]},
+    },
+    "optimize": {
+        "maximize": "welfare",
+        "free": {"tax": [0, 1], "grant": [0, 1], "risk": {"choices": [2, 3]}},
+        "subject_to": {"spending": {"at_most": 1.5}},
+        "groups": ["utility"],
+    },
+}
+
+
+def run(store: Path, spec: dict[str, object], scheduler: str) -> None:
+    os.chdir(store.parent)
+    with redirect_stderr(io.StringIO()):  # its progress; a traceback still shows
+        citysweep.run({"model": "toy.py:toy", **spec}, store, cluster=scheduler)
+
+
+def start(*job: object) -> BaseProcess:
+    """Clients are forked from a process that has the imports, so a kill lands in their work."""
+    context = multiprocessing.get_context("forkserver")
+    modules = ["api", "analysis.analysis_run", "analysis.best_policy.search_run"]
+    context.set_forkserver_preload([f"citysweep.{name}" for name in modules])
+    client = context.Process(target=run, args=job)
+    client.start()
+    return client
+
+
+def stored(store: Path) -> int:
+    """The finished points of a store and of all the stores within it."""
+    count = 0
+    for status in store.rglob("status/.zarray"):
+        with suppress(citysweep.InputError):  # it is being created
+            count += np.count_nonzero(Store(status.parents[1]).read("status", forgiving=True))
+    return count
+
+
+def await_moment(client: BaseProcess, store: Path, points: float, chance: random.Random) -> None:
+    """Once so many points are stored: some time later, or in the middle of a write."""
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while client.is_alive() and stored(store) < points:
+        if time.monotonic() > deadline:
+            sys.exit("the run makes no progress")
+        time.sleep(0.4)
+    is_in_a_write, pause = chance.random() < 0.4, chance.uniform(0, 2)
+    deadline = time.monotonic() + (5 if is_in_a_write else pause)
+    while client.is_alive() and time.monotonic() < deadline:
+        with suppress(FileNotFoundError):
+            if is_in_a_write and any(store.rglob(".*.partial")):
+                return
+        time.sleep(0.02)
+
+
+def check_identical(store: Path, unbroken: Path) -> None:
+    found, expected = read(store), read(unbroken)
+    xr.testing.assert_identical(found, expected)
+    for name, array in expected.data_vars.items():
+        if array.dtype == float and array.values.tobytes() != found[name].values.tobytes():
+            sys.exit(f"{name} differs in its bits")
+
+
+def broken_run(
+    job: tuple[Path, dict[str, object], str], total: int, kills: int, chance: random.Random
+) -> Counter[str]:
+    """The kills are spread over the run. If it ends before the last, there are fewer."""
+    killed: Counter[str] = Counter()
+    store, client, done = job[0], start(*job), 0
+    try:
+        for share in sorted(chance.uniform(-0.1, 1) for _ in range(kills)):
+            await_moment(client, store, share * total, chance)
+            if not client.is_alive():
+                break
+            if chance.random() < 0.2 and (workers := local_workers()):
+                chance.choice(workers).kill()  # the cluster replaces it
+                killed["worker"] += 1
+                continue
+            client.kill()
+            client.join()
+            killed["client"] += 1
+            if store.exists():
+                read(store)
+            if (now := stored(store)) < done:
+                sys.exit(f"the store had {done} points, and now has {now}")
+            client, done = start(*job), now
+            print(f"kill {killed.total()}: {done} of {total} points stored", file=sys.stderr)
+        run_to_end(client)
+    finally:
+        client.kill()
+    return killed
+
+
+def soak(kind: str, folder: Path, scheduler: str, kills: int, seed: int) -> None:
+    unbroken, chance = folder / f"{kind}.zarr", random.Random(seed)
+    (folder / "slow").unlink(missing_ok=True)
+    run_to_end(start(unbroken, SPECS[kind], scheduler))
+    (folder / "slow").touch()
+    killed: Counter[str] = Counter()
+    while left := kills - killed.total():
+        store = Path(tempfile.mkdtemp(dir=folder)).with_suffix(".zarr")
+        killed += broken_run((store, SPECS[kind], scheduler), stored(unbroken), left, chance)
+        check_identical(store, unbroken)
+    print(
+        f"{kind}: after {killed['client']} kills of the client and {killed['worker']} of workers, "
+        "every array and attribute is an unbroken run's, bit for bit.",
+        flush=True,
+    )
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("kinds", nargs="*", help=f"any of {', '.join(SPECS)}; by default all")
+    parser.add_argument("--kills", type=int, default=20)
+    parser.add_argument("--seed", type=int, default=0)
+    options = parser.parse_args()
+    with tempfile.TemporaryDirectory() as scratch, connected(workers=2) as cluster:
+        Path(scratch, "toy.py").write_text(MODEL)
+        address = cluster.scheduler.address
+        run_to_end(start(Path(scratch, "fit.zarr"), FIT, address))
+        for name in options.kinds or SPECS:
+            soak(name, Path(scratch), address, options.kills, options.seed)
