@@ -66,6 +66,8 @@ def _warnings(cube: xr.Dataset) -> list[str]:
         warnings.insert(0, str(cube.attrs.get("outcome_message")))
     elif outcome is None and "status" in cube and (left := int((cube["status"] == 0).sum())):
         warnings.insert(0, f"{left:,} of {cube['status'].size:,} points are not solved yet.")
+    elif cube.attrs.get("analysis") == "running":
+        warnings.insert(0, "The run has not ended, so bands or calibrations may be missing.")
     if len(json.loads(cube.attrs.get("models", "{}"))) > 1:
         warnings.append("The model changed during the run: these results mix its versions.")
     return warnings

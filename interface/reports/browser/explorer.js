@@ -29,6 +29,7 @@ const isOnView = (dim) => dim === view.x.dim || dim === view.y?.dim;
 const isCloud = () => view.y?.dim === view.x.dim;
 const isMap = () => view.y && (isCloud() || view.asMap);
 const hasResult = (cell) => Number.isFinite(cell.value);
+const hasCaveat = (cell) => Boolean(view.output.caveat && cell.caveat) && hasResult(cell);
 
 function cellAt(column, row) {
   const { x, y, output } = view;
@@ -90,8 +91,9 @@ function described(cell) {
   if (Number.isFinite(cell.lower + cell.upper)) {
     lines.push(`${level} band: ${amount(cell.lower)} to ${amount(cell.upper)}`);
   } else if (level && hasResult(cell)) {
-    lines.push(["No band", view.output.band_notes[cell.band_note]].filter(Boolean).join(": "));
+    lines.push("No band");
   }
+  if (hasCaveat(cell)) lines.push(cell.caveat);
   return lines.join("\n");
 }
 
@@ -104,11 +106,12 @@ function csv() {
   const { name, arrays } = view.output;
   const parts = ["value", "std_error", "lower", "upper"].filter((part) => part in arrays);
   const keys = ownAxes();
-  const header = [...keys.map((axis) => axis.name), "status", "message"];
+  const words = ["status", "message", ...(view.output.caveat ? ["caveat"] : [])];
+  const header = [...keys.map((axis) => axis.name), ...words];
   header.push(...parts.map((part) => (part === "value" ? name : `${name}_${part}`)));
   const lines = rows.flat().map((cell) => [
     ...keys.map((axis) => axis.labels[cell.at(axis.dim)]),
-    ...["status", "message", ...parts].map((part) => cell[part]),
+    ...[...words, ...parts].map((part) => cell[part]),
   ]);
   return [header, ...lines].map((line) => `${line.map(field).join(",")}\r\n`).join("");
 }
@@ -225,9 +228,16 @@ function layout() {
   return { ...made, yaxis2: { overlaying: "y", range: [-0.03, 1], visible: false, fixedrange: true } };
 }
 
+function caveats() {
+  const cells = rows.flat().filter(hasCaveat);
+  const marker = { symbol: "square-open", size: 11, color: cube.ink };
+  const marks = points(cells, column(cells, isMap() ? "y" : "value"), marker);
+  return cells.length ? [{ ...marks, key: ["□", cube.ink, view.output.caveat] }] : [];
+}
+
 function draw() {
   rows = slice();
-  drawn = isMap() ? map() : curves();
+  drawn = [...(isMap() ? map() : curves()), ...caveats()];
   const keys = drawn.filter((trace) => trace.key).map(({ key: [glyph, colour, words] }) =>
     element("li", {}, element("span", { style: `color: ${colour}`, ariaHidden: true }, glyph), words));
   byId("key").replaceChildren(...keys);

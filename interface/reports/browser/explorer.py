@@ -16,6 +16,7 @@ from citysweep.model.errors import InputError
 from citysweep.model.status import STATUS_NAMES, Status
 from citysweep.reports.figures.canvas import COLOURS, INK, NO_RESULT
 from citysweep.reports.figures.maps import FILLS
+from citysweep.reports.presentation.bands import BAND_PARTS, has_band
 from citysweep.reports.presentation.defaults import (
     default_picture,
     fits_as_lines,
@@ -23,6 +24,7 @@ from citysweep.reports.presentation.defaults import (
     is_wide,
     ranked_outputs,
 )
+from citysweep.reports.presentation.entries import is_policy_search
 from citysweep.reports.presentation.frames import dimension_title, is_centred, quantity_axis
 from citysweep.reports.presentation.labels import (
     DisplayNames,
@@ -46,6 +48,7 @@ MOST_NUMBERS = 1_000_000
 # A browser draws each point of a curve or a scatter as an element of its own.
 MOST_LABELS = 20_000
 
+_INFEASIBLE = "Outside the limits or bounds"
 _SYMBOLS = {"x": ("x", "✖"), "^": ("triangle-up", "▲"), ".": ("circle", "●")}
 
 
@@ -58,7 +61,8 @@ def explorer_of(
     dims = {name: own for name, own in dims.items() if any(cube.sizes[dim] > 1 for dim in own)}
     if not dims:
         return None
-    _refuse_too_large(cube, list(dims.values()))
+    banded = [own for name, own in dims.items() if has_band(cube, resolved(cube, name)[0])]
+    _refuse_too_large(cube, [*dims.values(), *banded * len(BAND_PARTS)])
     used = list(dict.fromkeys([*axes_of(cube), *(dim for own in dims.values() for dim in own)]))
     riders = [str(n) for n, c in cube.coords.items() if n != "point" and c.dims == ("point",)]
     reasons, codes = _reasons(cube)
@@ -78,7 +82,10 @@ def explorer_of(
 def _explorable(cube: xr.Dataset) -> list[str]:
     """A search's conclusions are in its tables, and only its trials are explored."""
     names = ranked_outputs(cube) if outputs_of(cube) else []
-    return [n for n in names if "trial" in cube[n].dims] if _is_search(cube) else names
+    if not _is_search(cube):
+        return names
+    of_trials = [n for n in names if "trial" in cube[n].dims and n != "searched_value"]
+    return sorted(of_trials, key=lambda name: name not in ("loss", "trial_objective"))
 
 
 def _is_search(cube: xr.Dataset) -> bool:
@@ -110,15 +117,27 @@ def _packed(values: ArrayLike) -> str:
 
 
 def _reasons(cube: xr.Dataset) -> tuple[list[dict[str, str]], ArrayLike]:
-    """The distinct ends that points came to, with success first, and which each point had."""
-    known = {(int(Status.OK), ""): 0}
+    """The distinct ends that points came to, with plain success first, and which each point had."""
+    known = {(int(Status.OK), "", ""): 0}
     status = cube["status"].values.reshape(-1) if "status" in cube else np.array([Status.OK])
+    caveats = np.broadcast_to(_caveats(cube), status.shape)
     codes = np.zeros(status.size)
-    if (places := np.flatnonzero(status != Status.OK)).size:
+    if (places := np.flatnonzero((status != Status.OK) | (caveats != ""))).size:
         messages = cube["message"].values.reshape(-1)
         for n in places:
-            codes[n] = known.setdefault((int(status[n]), str(messages[n])), len(known))
-    return [{"status": STATUS_NAMES[code], "message": text} for code, text in known], codes
+            end = (int(status[n]), str(messages[n]), str(caveats[n]))
+            codes[n] = known.setdefault(end, len(known))
+    return [
+        {"status": STATUS_NAMES[code], "message": message, "caveat": caveat}
+        for code, message, caveat in known
+    ], codes
+
+
+def _caveats(cube: xr.Dataset) -> ArrayLike:
+    """What a reader must know of each point that has a result."""
+    if is_policy_search(cube):
+        return np.where(cube["feasible"].values == 1, "", _INFEASIBLE)
+    return cube["band_message"].values.reshape(-1) if "band_message" in cube else ""
 
 
 def _display_names(presentation: Presentation) -> DisplayNames:
@@ -171,13 +190,20 @@ def _output(cube: xr.Dataset, variable: str) -> dict[str, Any]:
     else:
         rest = [dim for dim in measured.dims if dim != cube[x].dims[0] and cube.sizes[dim] > 1]
         second = next((dim for dim in rest if fits_as_lines(cube, dim)), None)
+    band = measured.band
+    arrays = {"value": measured.value} | {part: getattr(band, part) for part in BAND_PARTS if band}
+    caveat = _INFEASIBLE if is_policy_search(cube) else band and "Band missing or in doubt"
     return {
         "name": variable,
         "choice": title if title.startswith(variable) else f"{variable}: {title}",
         "title": title,
         "units": measured.units,
         "dims": measured.dims,
-        "arrays": {"value": _packed(measured.value.values)},
+        "arrays": {
+            part: _packed(array.transpose(*measured.dims)) for part, array in arrays.items()
+        },
+        "level": band and f"{100 * band.level:g}%",
+        "caveat": caveat,
         "has_status": set(axes_of(cube)) <= set(measured.dims),
         "centred": is_centred(measured),
         "log": variable == "loss" and _is_search(cube),

@@ -10,7 +10,7 @@ import xarray as xr
 
 from citysweep.store.store import DERIVED
 
-_PARTS = ("std_error", "lower", "upper")
+BAND_PARTS = ("std_error", "lower", "upper")
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Band:
         return f"{100 * self.level:g}% band"
 
     def at(self, index: Mapping[str, Any]) -> "Band":
-        return replace(self, **{part: getattr(self, part).isel(index) for part in _PARTS})
+        return replace(self, **{part: getattr(self, part).isel(index) for part in BAND_PARTS})
 
 
 def is_derived(cube: xr.Dataset, name: str) -> bool:
@@ -36,14 +36,14 @@ def is_derived(cube: xr.Dataset, name: str) -> bool:
 
 
 def has_band(cube: xr.Dataset, name: str) -> bool:
-    parts = [cube.variables.get(f"{name}_{part}") for part in _PARTS]
+    parts = [cube.variables.get(f"{name}_{part}") for part in BAND_PARTS]
     return all(part is not None and part.attrs.get(DERIVED) == name for part in parts)
 
 
 def band_of(cube: xr.Dataset, name: str, index: Mapping[str, Any], scale: float) -> Band | None:
     if not has_band(cube, name):
         return None
-    error, *ends = (cube[f"{name}_{part}"].isel(index).compute() for part in _PARTS)
+    error, *ends = (cube[f"{name}_{part}"].isel(index).compute() for part in BAND_PARTS)
     lower, upper = (scale * end for end in ends[:: 1 if scale >= 0 else -1])
     return Band(abs(scale) * error, lower, upper, float(cube[f"{name}_lower"].attrs["level"]))
 

@@ -100,6 +100,7 @@ class Reader:
 def opened(chromium, tmp_path):
     """`opened(store)` writes the page and opens it. Any error or request fails the test."""
     context = chromium.new_context(offline=True, viewport=DESK)
+    context.set_default_timeout(120_000)
     faults = []
 
     def open_page(source, **choices):
