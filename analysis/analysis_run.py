@@ -98,7 +98,7 @@ class _Job:
         skipped = self._recalibrate() if analysis.calibrations else None
         solve_pending(self._sweep, store, self._reporter, self._connect, skipped)
         if analysis.uncertainty is not None:
-            self._add_bands(analysis.uncertainty)
+            self._add_bands(analysis.uncertainty, accept_model_change)
         store.write(self._arrays, {ANALYSIS: "finished", "warnings": "\n".join(self._warnings)})
         self._reporter.report(count_statuses(store.read("status")))
 
@@ -144,7 +144,7 @@ class _Job:
         self._warnings += gathered(warnings)
         return skipped
 
-    def _add_bands(self, uncertainty: Uncertainty) -> None:
+    def _add_bands(self, uncertainty: Uncertainty, accept_model_change: bool) -> None:
         store, sweep = self._store, self._sweep
         estimates, excuses = dict(self._analysis.estimates), {}
         said = {
@@ -167,7 +167,7 @@ class _Job:
         refuse_clashes(blank, [*own, *(dim for name in own for dim in store.variables[name].dims)])
         perturbed = None
         if methods and is_solved:
-            how = (self._reporter, self._connect, self._retry, self._unfinish)
+            how = (self._reporter, self._connect, self._retry, accept_model_change, self._unfinish)
             perturbed = solve_perturbed(sweep, store, uncertainty, methods, *how)
         bands = Bands(sweep, store, methods, excuses)
         self._arrays = bands.filled(blank, names, perturbed) | self._arrays

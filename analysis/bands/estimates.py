@@ -18,7 +18,8 @@ ADD_ERRORS = "give every target a std_error, or give their covariance"
 class Estimates:
     """All in the parameters' own units. `sensitivity` is their change for a unit of each target.
 
-    With `has_worst_case`, the targets' correlations are unknown and were taken to be 0.
+    `target_errors` are the data's own; `target_covariance` has a simulation's noise too. With
+    `has_worst_case`, the data's correlations are unknown and were taken to be 0.
     """
 
     parameters: list[str]
@@ -29,6 +30,7 @@ class Estimates:
     is_log: NDArray[np.bool_]
     moments: list[str]
     sensitivity: Array
+    target_errors: Array
     target_covariance: Array
     has_worst_case: bool
     warnings: list[str]
@@ -36,10 +38,6 @@ class Estimates:
     @property
     def std_errors(self) -> Array:
         return np.sqrt(np.diag(self.covariance))
-
-    @property
-    def target_errors(self) -> Array:
-        return np.sqrt(np.diag(self.target_covariance))
 
     def as_json(self) -> dict[str, Any]:
         record = {f.name: np.asarray(getattr(self, f.name)).tolist() for f in fields(self)}
@@ -51,7 +49,7 @@ class Estimates:
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Estimates":
         plain = ("parameters", "moments", "has_worst_case", "warnings")
-        found = {n: v if n in plain else np.array(v) for n, v in record.items()}
+        found: dict[str, Any] = {n: v if n in plain else np.array(v) for n, v in record.items()}
         if found["target_covariance"].ndim == 1:
             found["target_covariance"] = np.diag(found["target_covariance"])
         return cls(**found)
@@ -66,8 +64,8 @@ def read_estimates(store: Store) -> Estimates:
         why = store.attrs["outcome_message"] or "It has not ended; `citysweep resume` carries on."
         raise InputError(f"it has no fit, so its errors mean nothing. {why}")
     parameters, sensitivity = store.read("parameter").tolist(), store.read("sensitivity")
-    given = store.spec.get("covariance")
-    of_targets = np.array(given) if given else np.diag(store.read("target_std_error") ** 2)
+    given, errors = store.spec.get("covariance"), store.read("target_std_error")
+    of_targets = np.array(given) if given else np.diag(errors**2)
     if "simulation_covariance" in variables:
         of_targets = of_targets + store.read("simulation_covariance")
     if "estimate_covariance" in variables:
@@ -91,6 +89,7 @@ def read_estimates(store: Store) -> Estimates:
         is_log=store.read("log_scale") == 1 if has_logs else np.full(len(parameters), False),
         moments=store.read("moment").tolist(),
         sensitivity=sensitivity,
+        target_errors=errors,
         target_covariance=of_targets,
         has_worst_case="worst_case_std_error" in variables,
         warnings=warnings,

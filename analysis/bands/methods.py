@@ -62,7 +62,9 @@ class Delta:
             "sensitivity": sensitivity,
         }
         if estimates.has_worst_case:  # Cocci and Plagborg-Møller
-            parts["worst_case_std_error"] = np.abs(sensitivity) @ estimates.target_errors
+            effects = np.abs(sensitivity) * estimates.target_errors
+            widening = effects.sum(axis=1) ** 2 - np.square(effects).sum(axis=1)
+            parts["worst_case_std_error"] = np.sqrt(error**2 + widening)
         on_line = centre + ((ahead + behind) / 2 - estimates.values) @ slopes
         off_line = (perturbed[0::2] + perturbed[1::2]) / 2 - on_line
         off_line[np.abs(off_line) <= _ROUNDING * np.abs(perturbed).max(axis=0)] = 0

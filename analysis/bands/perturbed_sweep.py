@@ -35,6 +35,7 @@ def solve_perturbed(
     reporter: Reporter,
     connect: Connect,
     retry_failed: bool,
+    accept_model_change: bool,
     before_change: Callable[[], None],
 ) -> Store:
     """Returns the store, whose first dimension is the perturbation. The cube must be solved."""
@@ -51,7 +52,7 @@ def solve_perturbed(
     excuses = np.array(["no band needs it", ""], dtype=object)[is_needed.ravel().astype(np.intp)]
     create_cube(inner, perturbed)
     with holding(inner) as run:
-        perturbed = prepare(inner, perturbed, retry_failed, True, reporter.notify)
+        perturbed = prepare(inner, perturbed, retry_failed, accept_model_change, reporter.notify)
         skipped = align(inner, perturbed.design, versions, excuses, "not solved: ", before_change)
         relay = _Relay(reporter, count_statuses(status), skipped, lambda: run.solve_seconds)
         solve_pending(perturbed, inner, Reporter(run, relay, reporter.notify), connect, skipped)

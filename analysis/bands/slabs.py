@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -31,9 +32,9 @@ def slabs(store: Store, perturbed: Store, name: str) -> Iterator[tuple[Indices, 
         centre = store.select(name, wanted + [np.arange(n) for n in variable.shape[len(shape) :]])
         results = np.full((count, *centre.shape), np.nan)
         if places is not None:
-            known = np.ix_(*(np.flatnonzero(at >= 0) for at in places))
+            known: Any = (..., *np.ix_(*(np.flatnonzero(at >= 0) for at in places)))
             own = [at[at >= 0] for at in places]
-            results[..., *known] = perturbed.select(name, [np.arange(count), *wanted, *own])
+            results[known] = perturbed.select(name, [np.arange(count), *wanted, *own])
         results = results.reshape(count, len(points), -1)
         results[status.reshape(count, -1)[:, points] != Status.OK] = np.nan
         yield points, _finite(centre.reshape(len(points), -1)), _finite(results)

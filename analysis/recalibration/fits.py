@@ -4,6 +4,7 @@ import re
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -127,7 +128,9 @@ def fit_arrays(sweep: Sweep, calibrations: Calibrations, fits: Fits | None = Non
     for name, (_, dim, text) in _GATHERED.items():
         blank = np.full((*shape, len(names[dim])), np.nan)
         arrays[name] = derived(_ORIGIN, [*along, dim], blank, text)
-    flags = {key: value for key, value in STATUS_ATTRS.items() if key != "long_name"}
+    flags: dict[str, Any] = {
+        key: value for key, value in STATUS_ATTRS.items() if key != "long_name"
+    }
     status = np.zeros(shape, np.int8)
     messages, places = np.full(shape, "", object), np.full(shape, "", object)
     for index in np.ndindex(shape) if fits else ():

@@ -39,7 +39,7 @@ def plan_recalibration(
         column, targets = split_targets(asked.keys["targets"], model, asked.along) or ("", {})
     dimensions, described = _dimensions(model, given, asked.along, column, list(targets), folder)
     with blaming(key="preset"):
-        presets = {
+        presets: dict[str, Values] = {
             label: resolve_preset(model, label or asked.preset, asked.preset_folder)
             for label in labels_in(dimensions, "preset")
         }
@@ -174,6 +174,8 @@ def _dimensions(
     for dimension in dimensions:
         if "preset" in dimension.columns and (dimension.name == POINT or "preset" not in along):
             raise InputError("each preset needs its own fit; make it an axis, and name it in along")
+        if dimension.name in along and None in dimension.columns[dimension.name].tolist():
+            raise InputError(f"{_KEY}: along: None cannot be a label of {dimension.name}")
     picking = set(along) - {"preset"}
     return [replace(d, picks_preset=d.name in picking) for d in dimensions], described
 

@@ -5,6 +5,7 @@ Each has a thread, and sees only its own batches. The calling thread alone touch
 
 import queue
 import threading
+import time
 import warnings
 from collections import deque
 from collections.abc import Callable, Mapping
@@ -27,7 +28,7 @@ Tick = Callable[[int, float], None]
 
 # A search has rounds of a single trial, so it takes as many searches as threads to fill a cluster.
 _SPARE_JOBS, _MOST_JOBS = 4, 256
-_POLL_SECONDS = 0.01
+_SHORTEST_WAIT, _LONGEST_WAIT = 0.003, 0.1
 
 
 class _Lane:
@@ -64,7 +65,7 @@ def run_side_by_side(
     stop, waiting = threading.Event(), deque(jobs)
     active: dict[Future[object], tuple[str, _Lane]] = {}
     runner: Runner | None = None
-    stopped = {}
+    stopped, wait = {}, _SHORTEST_WAIT
     # A search changes these settings of the process and puts them back, which threads would garble.
     with quiet_optuna(), warnings.catch_warnings(), ThreadPoolExecutor(_MOST_JOBS) as threads:
         warnings.simplefilter("ignore", ExperimentalWarning)
@@ -75,27 +76,25 @@ def run_side_by_side(
                     key, lane = waiting.popleft(), _Lane(outbox, stop)
                     active[threads.submit(jobs[key], cast(Runner, lane))] = key, lane
                 while not outbox.empty():
-                    runner = runner or start_runner()
+                    runner, wait = runner or start_runner(), _SHORTEST_WAIT
                     runner.submit(outbox.get())
-                seconds = (
-                    _deliver(runner.take(_POLL_SECONDS)) if runner else stop.wait(_POLL_SECONDS)
-                )
+                if runner is None:
+                    time.sleep(wait)
+                taken = runner.take(wait) if runner else []
+                for results in taken:
+                    lane, batch = results.batch.tag
+                    lane.inbox.put(replace(results, batch=batch))
+                # Nothing wakes this thread for a new batch, and one is likeliest just after news.
+                wait = _SHORTEST_WAIT if taken else min(1.3 * wait, _LONGEST_WAIT)
                 for ended in [future for future in active if future.done()]:
-                    key, _ = active.pop(ended)
+                    (key, _), wait = active.pop(ended), _SHORTEST_WAIT
                     try:
                         ended.result()
                     except StoppedEarly as error:
                         stopped[key] = error
-                tick(len(jobs) - len(waiting) - len(active), float(seconds))
+                tick(len(jobs) - len(waiting) - len(active), sum(r.seconds for r in taken))
         finally:
             stop.set()
             for _, lane in active.values():
                 lane.inbox.put(None)
     return stopped
-
-
-def _deliver(taken: list[Results]) -> float:
-    for results in taken:
-        lane, batch = results.batch.tag
-        lane.inbox.put(replace(results, batch=batch))
-    return sum(results.seconds for results in taken)

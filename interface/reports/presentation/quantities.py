@@ -75,8 +75,8 @@ class Measured:
         arrays: dict[str, Any] = {
             part: getattr(self, part).isel(index) for part in ("value", "level", "status", "paper")
         }
-        bands = {"band": self.band, "level_band": self.level_band}
-        return replace(self, **arrays | {n: band and band.at(index) for n, band in bands.items()})
+        band, level_band = (each and each.at(index) for each in (self.band, self.level_band))
+        return replace(self, **arrays, band=band, level_band=level_band)
 
 
 def axes_of(cube: xr.Dataset) -> list[str]:

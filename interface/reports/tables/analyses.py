@@ -2,12 +2,13 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import xarray as xr
+from numpy.typing import NDArray
 
 from citysweep.model.moments import Moment
-from citysweep.model.status import Status
 from citysweep.reports.presentation.bands import has_band
 from citysweep.reports.presentation.defaults import ranked_outputs
 from citysweep.reports.presentation.labels import labels_of, named, shown
@@ -40,27 +41,27 @@ def _calibrations(cube: xr.Dataset) -> Sheet:
     """Calibrations go across, unless there are more of them than of parameters."""
     along = [str(dim) for dim in cube["calibration_status"].dims]
     parameters = labels_of(cube, "parameter")
-    places = list(itertools.product(*(enumerate(labels_of(cube, dim)) for dim in along)))
-    estimates = cube["estimate"].transpose(*along, "parameter").values.reshape(len(places), -1)
-    errors = cube.get("estimate_std_error")
-    errors = (
-        None if errors is None else errors.transpose(*along, ...).values.reshape(estimates.shape)
-    )
-    gaps = abs(cube["gap"]).fillna(-1).max("moment").transpose(*along).values.ravel()
-    has_fit = cube["calibration_status"].values.ravel() == Status.OK
-    table = []
-    for n in range(len(places)):
-        cells = []
-        for p in range(len(parameters)):
-            form = number_format(
-                estimates[:, p] if errors is None else [estimates[:, p], errors[:, p]]
-            )
-            cell = number_cell(estimates[n, p], form) if has_fit[n] else Cell("no fit")
-            cells.append(cell if errors is None else with_error(cell, errors[n, p], form))
-        table.append([*cells, number_cell(100 * gaps[n] if gaps[n] >= 0 else np.nan, "z.2f")])
+    labels = list(itertools.product(*(labels_of(cube, dim) for dim in along)))
+
+    def by_calibration(name: str) -> NDArray[Any]:
+        return cube[name].transpose(*along, ...).values.reshape(len(labels), -1)
+
+    numbers = [by_calibration(n) for n in ("estimate", "estimate_std_error") if n in cube]
+    forms = [number_format([each[:, p] for each in numbers]) for p in range(len(parameters))]
+    gaps = 100 * np.fmax.reduce(np.abs(by_calibration("gap")), axis=1)
+
+    def cell(n: int, p: int) -> Cell:
+        if np.isnan(numbers[0][n, p]):
+            return Cell("no fit")
+        estimate = number_cell(numbers[0][n, p], forms[p])
+        return with_error(estimate, numbers[1][n, p], forms[p]) if numbers[1:] else estimate
+
+    table = [
+        [*(cell(n, p) for p in range(len(parameters))), number_cell(gap, "z.2f")]
+        for n, gap in enumerate(gaps)
+    ]
     names = [*parameters, "Largest gap (%)"]
-    labels = [[label for _, label in place] for place in places]
-    if len(places) > max(len(parameters), 4):
+    if len(labels) > max(len(parameters), 4):
         rows = [
             Row([shown(dim, label, {}) for dim, label in zip(along, own, strict=True)], cells)
             for own, cells in zip(labels, table, strict=True)
