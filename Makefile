@@ -4,12 +4,12 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 GROUPS := --no-default-groups
 
-.PHONY: run test browser lint bench docs soak oldest lock install clean
+.PHONY: run test browser lint bench docs soak portable macs oldest lock install clean
 
 run: install  ## The welfare curve: mandate.zarr and mandate.png
 	$(BIN)/citysweep sweep mandate
 
-test lint docs soak: GROUPS := --group dev
+test lint docs soak portable: GROUPS := --group dev
 browser: GROUPS := --group dev --group browser
 bench: GROUPS := --group dev --group peers
 
@@ -35,6 +35,16 @@ bench: install  ## Every figure of docs/performance.md; leave the machine otherw
 
 soak: install
 	$(BIN)/python benchmarks/soak.py
+
+portable: install  ## The store's and the cluster's tests, without the calls that only Linux has
+	CITYSWEEP_POSIX_ONLY=1 $(BIN)/pytest -q tests/store tests/cluster
+
+macs: $(UV)  ## Whether every locked dependency has a wheel for both kinds of Mac
+	for chip in aarch64 x86_64; do for python in 3.11 3.13; do \
+		$(UV) export --quiet --frozen --no-hashes --no-emit-project --no-default-groups \
+			--all-extras -o .tools/macs.txt && \
+		$(UV) pip compile --quiet --only-binary :all: --python-version $$python \
+			--python-platform $$chip-apple-darwin .tools/macs.txt > /dev/null || exit 1; done; done
 
 docs: install  ## Run every study, and rewrite the manual's generated tables and pictures
 	$(BIN)/python docs/generate.py --stores build/stores

@@ -136,8 +136,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             if isinstance(value, _CACHED_FUNCTION):
                 return _cached, (value.__wrapped__, value.cache_parameters())
             if not isinstance(value, Model):
-                is_cached = bool(hasattr(value, "stats") and value.stats.cache_path)
-                return _compiled, (*value.__reduce__(), is_cached)
+                return _compiled, (value.__reduce__(), _has_cache(value))
         return super().reducer_override(value)
 
     def _home_of(self, value: Any) -> tuple[str, str] | None:
@@ -164,11 +163,17 @@ def _cached(function: Any, options: dict[str, Any]) -> Any:
     return functools.lru_cache(**options)(function)
 
 
-def _compiled(rebuild: Any, arguments: tuple[Any, ...], is_cached: bool) -> Any:
+def _has_cache(compiled: Any) -> bool:
+    """numba does not promise `stats` or `enable_caching`. Without them, a worker compiles anew."""
+    return bool(getattr(getattr(compiled, "stats", None), "cache_path", None))
+
+
+def _compiled(reduced: tuple[Any, ...], is_cached: bool) -> Any:
     """A user's numba function. It keeps its cache where the worker sees the very same file."""
+    rebuild, arguments = reduced[:2]
     compiled = rebuild(*arguments)
     file = compiled.py_func.__code__.co_filename
-    with suppress(OSError, ValueError, RuntimeError):
+    with suppress(OSError, ValueError, RuntimeError, AttributeError):
         if is_cached and Path(file).read_text().splitlines() == _shipped_lines(file):
             compiled.enable_caching()
             return compiled

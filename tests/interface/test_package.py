@@ -1,7 +1,10 @@
 import ast
+import itertools
 import pkgutil
+import re
 import subprocess
 import sys
+import tomllib
 from pathlib import Path
 
 import pytest
@@ -40,3 +43,18 @@ def test_quick_commands_import_only_what_they_need(arguments, unwanted):
     script = f"import sys, citysweep.cli as c; assert c.main({arguments}) == 0; print(*sys.modules)"
     ran = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, check=True)
     assert not unwanted & set(ran.stdout.splitlines()[-1].split())
+
+
+def test_every_library_that_is_imported_is_declared():
+    project = tomllib.loads((REFERENCE.parents[1] / "pyproject.toml").read_text("utf-8"))["project"]
+    needs = itertools.chain(project["dependencies"], *project["optional-dependencies"].values())
+    declared = {re.match(r"[\w-]+", need)[0].replace("-", "_") for need in needs}
+    imported = set()
+    for file in Path(citysweep.__path__[0]).rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                imported |= {alias.name.partition(".")[0] for alias in node.names}
+            elif isinstance(node, ast.ImportFrom) and not node.level:
+                imported.add(node.module.partition(".")[0])
+    assert "numcodecs" in imported
+    assert imported - declared - sys.stdlib_module_names == {"citysweep"}
