@@ -36,6 +36,7 @@ from citysweep.specs.bounds import written_bounds
 from citysweep.specs.policies import resolve_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
+from citysweep.specs.table_values import with_fixed_tables
 from citysweep.store.provenance import changed_model, model_to_resume
 from citysweep.store.spec_record import OPAQUE, jsonable, restored
 from citysweep.store.store import Store
@@ -121,6 +122,8 @@ def plan_calibration(
     given = validated(CalibrationSpec, {k: v for k, v in spec.items() if v is not None}, source)
     with blaming(source, "model"):
         model = load_model(given.model, folder)
+    with blaming(source):
+        given = with_fixed_tables(model, given, folder)
     with blaming(source, "preset"):
         preset = resolve_preset(model, given.preset, folder)
     with blaming(source, "policy"):

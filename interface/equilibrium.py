@@ -20,6 +20,7 @@ from citysweep.model.results.reading import is_among
 from citysweep.model.settings import changed, point_values, wanted_outputs
 from citysweep.specs.policies import resolve_policy
 from citysweep.specs.presets import resolve_preset
+from citysweep.specs.table_values import with_tables
 from citysweep.store.spec_record import jsonable
 
 if TYPE_CHECKING:
@@ -99,7 +100,7 @@ def solve_point(
     outputs: Iterable[str] | None,
 ) -> Equilibrium:
     model = load_model(reference)
-    values = resolve_preset(model, preset)
+    values, changes = resolve_preset(model, preset), with_tables(model, changes)
     point = point_values(
         model, changed(values, resolve_policy(model, policy, values)), None, changes
     )

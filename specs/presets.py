@@ -11,6 +11,7 @@ from citysweep.model.errors import InputError
 from citysweep.model.parameters import Value
 from citysweep.model.protocol import Model
 from citysweep.model.settings import preset_values
+from citysweep.specs.table_values import with_tables
 from citysweep.store.folders import is_url
 from citysweep.store.spec_record import restored
 from citysweep.store.store import Store
@@ -19,7 +20,7 @@ from citysweep.store.store import Store
 def resolve_preset(model: Model, preset: Any = None, folder: Path = Path()) -> dict[str, Value]:
     """The model's defaults under a named preset, a mapping or a calibration's estimates."""
     if preset is None or isinstance(preset, Mapping):
-        return preset_values(model, preset)
+        return preset_values(model, preset and with_tables(model, preset, folder))
     if not isinstance(preset, str | os.PathLike):
         raise InputError(f"a preset is a name or a calibration's store, not {preset!r}")
     store = store_of(preset, model.presets, folder)

@@ -29,6 +29,7 @@ from citysweep.model.settings import (
 from citysweep.specs.policies import stored_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
+from citysweep.specs.table_values import with_fixed_tables
 from citysweep.store.spec_record import jsonable
 from citysweep.store.store import MOST_POINTS
 from citysweep.sweeps.design.axes import (
@@ -89,7 +90,9 @@ def read_sweep(spec: Mapping[str, Any], folder: Path, source: str) -> tuple[Swee
         spec = {**spec, "outputs": [spec["outputs"]]}
     given = validated(SweepSpec, dict(spec), source)
     with blaming(source, "model"):
-        return given, load_model(given.model, folder)
+        model = load_model(given.model, folder)
+    with blaming(source):
+        return with_fixed_tables(model, given, folder), model
 
 
 def assemble(

@@ -30,6 +30,7 @@ from citysweep.model.settings import changed, checked, point_values, slot_of
 from citysweep.specs.policies import POLICY_SEARCH, resolve_policy
 from citysweep.specs.presets import resolve_preset
 from citysweep.specs.schema import CommonSpec, blaming, validated
+from citysweep.specs.table_values import with_fixed_tables
 from citysweep.store.provenance import changed_model, model_to_resume
 from citysweep.store.spec_record import jsonable
 from citysweep.store.store import Store
@@ -128,6 +129,7 @@ def plan_resume(
 def _planned(given: PolicySpec, folder: Path) -> PolicySearch:
     with blaming(key="model"):
         model = load_model(given.model, folder)
+    given = with_fixed_tables(model, given, folder)
     with blaming(key="preset"):
         preset = resolve_preset(model, given.preset, folder)
     with blaming(key="policy"):

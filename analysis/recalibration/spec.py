@@ -12,6 +12,7 @@ from citysweep.model.loading import load_model
 from citysweep.model.protocol import Model
 from citysweep.specs.schema import PRESENTATION_KEYS, blaming, validated
 from citysweep.specs.spec_files import find_spec, read_spec
+from citysweep.specs.table_values import with_tables
 from citysweep.sweeps.plan import SweepSpec
 
 _OWN_KEYS = ("along", "spec")
@@ -86,4 +87,6 @@ def _located(keys: Mapping[str, Any], model: Model, folder: Path) -> dict[str, A
     for key in _FILE_KEYS:
         if isinstance(found.get(key), str | os.PathLike):
             found[key] = folder / Path(found[key]).expanduser()
+    if isinstance(found.get("fixed"), Mapping):
+        found["fixed"] = with_tables(model, found["fixed"], folder)
     return found

@@ -1,25 +1,16 @@
 """Ages, productivity and patience, built from the parameters."""
 
-import functools
-
 import numpy as np
 
-from citysweep import data
 from citysweep.model.city.economy import BEQUEST_CUTS, Cohorts, Economy, Tastes
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.city.parameters import Parameters
 from citysweep.model.numerics.grids import wealth_grid
 from citysweep.model.protocol import Array
+from citysweep.model.tables import Columns
 
 PRODUCTIVITY_LEVELS = (1, 2, 3, 4)
 _MIDDLE_AGE = 5
-
-
-@functools.cache
-def life_cycle(column: str) -> Array:
-    """`age`, `efficiency` (G) or `death_probability`, by age."""
-    values = np.array(data.read_column("inputs/life_cycle.csv", column))
-    values.flags.writeable = False
-    return values
 
 
 def cohorts(
@@ -55,33 +46,60 @@ def neighbour_mobility(stay: Array) -> Array:
     return np.diag(stay) + moves
 
 
-def efficiency_by_age(levels: Array, newborn_shares: Array, fanning: float) -> Array:
+def efficiency_by_age(
+    levels: Array, newborn_shares: Array, fanning: float, table: Columns | None = None
+) -> Array:
     """G·z by age and productivity. The levels spread out with age about the same mean."""
     ages = np.arange(life_cycle("age").size)
     fanned: Array = levels ** (1 + fanning * (ages[:, None] - _MIDDLE_AGE) / _MIDDLE_AGE)
     fanned *= (levels @ newborn_shares) / (fanned @ newborn_shares)[:, None]
-    return life_cycle("efficiency")[:, None] * fanned
+    return life_cycle("efficiency", table)[:, None] * fanned
+
+
+def sub_levels(points: int, spread: float) -> Array:
+    """Factors of mean 1, at the middles of equal parts of a range that is `spread` wide in logs."""
+    factors: Array = np.exp(spread * ((np.arange(points) + 0.5) / points - 0.5))
+    return factors / float(factors.mean())
+
+
+def by_productivity(amount: Array) -> Array:
+    """Sum the sub-levels of each productivity level, along the last axis."""
+    sums: Array = amount.reshape(*amount.shape[:-1], len(PRODUCTIVITY_LEVELS), -1).sum(axis=-1)
+    return sums
+
+
+def at_level(level: int, economy: Economy) -> slice:
+    """The places of a productivity level's sub-levels. Levels count from 1."""
+    points = economy.shape[-1] // len(PRODUCTIVITY_LEVELS)
+    return slice((level - 1) * points, level * points)
 
 
 def economy_of(p: Parameters) -> Economy:
-    """The patient come first. Each type has mass 1 here; `type_shares` weighs them."""
+    """The patient come first. Each type has mass 1 here; `type_shares` weighs them.
+
+    A household is born into a sub-level of its productivity, and keeps it as its level changes.
+    It scales the wage, and leaves the level's pension as it is.
+    """
 
     def by_level(name: str, levels: tuple[int, ...] = PRODUCTIVITY_LEVELS) -> Array:
         return np.array([getattr(p, f"{name}_{level}") for level in levels])
 
     born = by_level("newborn_share", PRODUCTIVITY_LEVELS[:-1])
     born = np.append(born, max(1 - born.sum(), 0.0))
-    efficiency = efficiency_by_age(by_level("productivity"), born, p.productivity_fanning)
+    efficiency = efficiency_by_age(
+        by_level("productivity"), born, p.productivity_fanning, p.life_cycle
+    )
+    factors = sub_levels(p.income_points, p.income_spread)
     stay = by_level("productivity_stay")
     patient_stay = stay + np.array([0, 0, 0, p.patient_extra_stay])
     types = tuple(
         cohorts(
             discount=discount,
-            survival=1 - life_cycle("death_probability"),
-            efficiency=efficiency,
-            pension_share=by_level("pension_share"),
-            mobility=neighbour_mobility(staying),
-            newborn_shares=born,
+            survival=1 - life_cycle("death_probability", p.life_cycle),
+            efficiency=(efficiency[:, :, None] * factors).reshape(len(efficiency), -1),
+            pension_share=np.repeat(by_level("pension_share"), factors.size),
+            mobility=np.kron(neighbour_mobility(staying), np.eye(factors.size)),
+            newborn_shares=np.repeat(born, factors.size) / factors.size,
         )
         for discount, staying in ((p.beta_patient, patient_stay), (p.beta_impatient, stay))
     )

@@ -1,7 +1,7 @@
 """The steady state: search for the prices at which every market clears."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -30,6 +30,7 @@ from citysweep.model.protocol import Array, Solved
 TOLERANCE = 1e-5
 _SHORTEST_STRIDE = 1 / 64
 _STEPS_KEPT = 2
+_ROUGHLY = 0.1
 # While the largest error is above this, the first few passes are drafts.
 _DRAFTS_ABOVE, _MOST_DRAFTS = 2e-3, 6
 # Within this, in logs, the last pass is a better guess at a plan than the age above is.
@@ -179,11 +180,24 @@ def solve_equilibrium(
     found = None
     if neighbours:
         found = search.attempt(_warm_start(markets, neighbours), tolerance, most_steps=30)
+    found = found or _from_one_income_point(search, tolerance)
     found = found or search.attempt(cold_start(markets), tolerance, most_steps=60)
     found = found or _by_continuation(search, tolerance)
     markets.check(found.prices, found.house_price, found.totals)
     search.population.check(found.choices, found.states, found.chosen)
     return found
+
+
+def _from_one_income_point(search: Search, tolerance: float) -> Equilibrium | None:
+    """Far from the solution, passes without the sub-levels tell as much as those with them."""
+    markets = search.markets
+    if markets.p.income_points < 3:
+        return None
+    plain = replace(markets, p=replace(markets.p, income_points=1))
+    first = Search(plain, search.population.threads, search.passes)
+    rough = first.attempt(cold_start(plain), _ROUGHLY, most_steps=15)
+    search.passes = first.passes
+    return rough and search.attempt(rough.start._replace(error=_ROUGHLY), tolerance, most_steps=30)
 
 
 def cold_start(markets: Markets) -> Start:

@@ -1,12 +1,14 @@
 """The city's parameters. Their values are in the presets; a period is four years."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Annotated
 
+from citysweep.model.city.life_cycle import COLUMNS, check_life_cycle
 from citysweep.model.errors import InputError
 from citysweep.model.parameters import Parameter
 from citysweep.model.protocol import Values
 from citysweep.model.ranges import below_one, inside, not_negative, positive, share
+from citysweep.model.tables import Columns, Tabular
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,6 +63,17 @@ class Parameters:
     down_payment_from_saving: Annotated[
         bool, Parameter("Owners need the down payment in their saving, not in their opening wealth")
     ] = False
+    income_points: Annotated[
+        int,
+        Parameter("Permanent sub-levels of each productivity level", at_least=1, at_most=32),
+    ] = 1
+    income_spread: Annotated[
+        float, not_negative("Width that they cover, in logs; nothing with one", at_most=3)
+    ] = 0.75
+    life_cycle: Annotated[
+        Columns | None,
+        Tabular("Efficiency and mortality by age, in place of New York's", columns=COLUMNS),
+    ] = field(default=None, hash=False)
     wealth_points: Annotated[
         int, Parameter("Points on the wealth grid", at_least=24, at_most=4096)
     ] = 160
@@ -101,6 +114,8 @@ class Parameters:
 
 def check(values: Values) -> None:
     """Refuse values that are wrong only together."""
+    if values.get("life_cycle") is not None:
+        check_life_cycle(values["life_cycle"])
     if values["min_hours"] + values["commute_time"] >= 0.99:
         raise InputError("min_hours and commute_time leave no time for leisure")
     if values["productivity_stay_4"] + values["patient_extra_stay"] > 1:

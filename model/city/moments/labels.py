@@ -4,7 +4,8 @@ from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
-from citysweep.model.city.demography import PRODUCTIVITY_LEVELS, life_cycle
+from citysweep.model.city.demography import PRODUCTIVITY_LEVELS
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.city.markets import ZONE_NAMES
 
 QUARTILES = (1, 2, 3, 4)

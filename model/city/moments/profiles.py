@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from citysweep.model.city.demography import by_productivity
 from citysweep.model.city.economy import ZONES
 from citysweep.model.city.moments.census import ZONE, ratio
 from citysweep.model.city.moments.groups import group
@@ -72,7 +73,8 @@ def sorting(survey: Survey) -> dict[str, Any]:
         by_home = np.array([amount.sum(axis=-1) for amount in amounts]).sum(axis=(1, 4))
         sums = np.einsum("tazh,hl->ltaz", by_home, in_zone)
         retirees = sums[:, :, working:].sum(axis=(2, 3))[..., None]
-        by_type: Array = np.concatenate([sums[:, :, :working].sum(axis=2), retirees], axis=-1)
+        workers = by_productivity(sums[:, :, :working].sum(axis=2))
+        by_type: Array = np.concatenate([workers, retirees], axis=-1)
         return by_type / float(by_type.sum())
 
     return {

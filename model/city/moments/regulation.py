@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from citysweep.model.city.demography import at_level
 from citysweep.model.city.economy import NOT_RC, STATUSES
 from citysweep.model.city.moments.census import IN_RC, by_zone, ratio
 from citysweep.model.city.moments.groups import BY_ZONE, group
@@ -64,10 +65,14 @@ def insurance(survey: Survey) -> dict[str, Any]:
     """Access counts falls from the second level to the first, and from the third to the second."""
     flows, economy = survey.flows, survey.found.economy
     fallen = economy.states()
-    for level in (1, 2):
-        at_level = economy.plans()
-        at_level[:, :, level] = survey.census.mass[:, :, level]
-        fallen[:, :, level - 1, NOT_RC] = flows.age(at_level)[:, :, level - 1, NOT_RC]
+    for level in (2, 3):
+        higher, lower, mass = (
+            at_level(level, economy),
+            at_level(level - 1, economy),
+            economy.plans(),
+        )
+        mass[:, :, higher] = survey.census.mass[:, :, higher]
+        fallen[:, :, lower, NOT_RC] = flows.age(mass)[:, :, lower, NOT_RC]
     access = ratio(by_zone(flows.choose(fallen) * IN_RC), fallen.sum())
     former = flows.choose(survey.states * (np.arange(STATUSES) != NOT_RC)[:, None])
     poor, poor_and_staying = (

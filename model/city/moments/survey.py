@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
+from citysweep.model.city.demography import by_productivity
 from citysweep.model.city.equilibrium import Equilibrium
 from citysweep.model.city.moments.census import Census
 from citysweep.model.city.moments.flows import Flows
@@ -98,7 +99,7 @@ class Survey:
         by_cohort, by_wealth = amount.sum(axis=(0, 3, 4, 5)), amount.sum(axis=(0, 1, 2, 3, 4))
         return {
             "age": by_cohort.sum(axis=1),
-            "productivity": by_cohort.sum(axis=0),
+            "productivity": by_productivity(by_cohort.sum(axis=0)),
             "income_quartile": self.by_income_quartile(self.incomes.histogram(amount)),
             "wealth_quartile": (self.wealth_quartiles * by_wealth).sum(axis=-1),
         }

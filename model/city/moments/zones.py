@@ -4,8 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from citysweep.model.city.demography import life_cycle
+from citysweep.model.city.demography import PRODUCTIVITY_LEVELS, at_level
 from citysweep.model.city.economy import CORE, MARKET, PERIPHERY
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.city.moments.census import ZONE, by_zone, ratio, total
 from citysweep.model.city.moments.groups import BY_ZONE, group
 from citysweep.model.city.moments.survey import YEARS_PER_PERIOD, Survey
@@ -59,7 +60,7 @@ def residents(survey: Survey) -> dict[str, Any]:
     totals, census = survey.found.totals, survey.census
     by_plan = census.mass.sum(axis=-1, keepdims=True)
     workers = by_plan * (census.efficiency > 0)
-    top = by_zone(workers[:, :, -1])
+    top = by_zone(workers[:, :, at_level(PRODUCTIVITY_LEVELS[-1], survey.found.economy)])
     # A period that starts at 21 holds the ages 21 to 24.
     age = life_cycle("age")[:, None, None, None, None] + (YEARS_PER_PERIOD - 1) / 2
     return {

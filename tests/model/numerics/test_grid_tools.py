@@ -101,3 +101,10 @@ def test_line_weights_extrapolate_a_cubic_and_stop_at_a_turn():
     assert line_weights(target, [*line[:2], line[2] | {"b": 0.0}]) == pytest.approx([2, -1])
     assert line_weights(target | {"c": False}, line) == pytest.approx([1])
     assert line_weights(target | {"a": 50.0, "b": 100.0}, line) == pytest.approx([1])
+
+
+def test_a_nan_does_not_hang_the_envelope():
+    grid = grids.wealth_grid(24, 10.0)
+    wealth = grid.points.copy()
+    wealth[20] = np.nan
+    np.testing.assert_allclose(saving_rule(grid, wealth)[1:18], grid.points[1:18], rtol=0.2)
