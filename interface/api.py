@@ -92,6 +92,8 @@ def calibrate(
     seed: int | None = None,
     tolerance: float | None = None,
     sampler: Any = None,
+    starts: int | None = None,
+    simulation: Mapping[str, Any] | None = None,
     timeout: float | None = None,
     store: Location | None = None,
     workers: int | None = None,
@@ -108,10 +110,13 @@ def calibrate(
         covariance: The targets' covariance matrix.
         preset: The other parameters' values, and where the search starts.
         start: Other starting values for free parameters.
-        trials: The most solves to spend; by default 100 for each free parameter, and 100 more.
+        trials: The most points to try; by default 100 × (free parameters + 1) × starts.
         seed: Of the search's random choices; 0 by default.
         tolerance: The relative gap within which a target is met; 0.01 by default.
         sampler: `gauss-newton` (the default), `cmaes`, `tpe`, `qmc` or an optuna sampler.
+        starts: How many descents run side by side, all but one from scattered points; 1 by default.
+        simulation: For a model that draws random numbers: the `parameter` that seeds them, and the
+            `replications` that each trial averages.
 
     The other arguments are those of `sweep`. The result's attribute `outcome` is `fit` or `no_fit`.
     """
@@ -126,6 +131,8 @@ def calibrate(
         seed=seed,
         tolerance=tolerance,
         sampler=sampler,
+        starts=starts,
+        simulation=simulation,
         timeout=timeout,
     )
     return _result(

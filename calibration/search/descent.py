@@ -1,7 +1,7 @@
 """From one start to a minimum: a walk, and then measured slopes to confirm that it has arrived."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class Rest:
 
 
 def descend(
-    atlas: Atlas, start: Trial, known: Sequence[Rest] = (), record: float = np.inf
+    atlas: Atlas, start: Trial, known: Sequence[Rest], record: float, only_walk: bool
 ) -> Search[Rest]:
     """Go down from `start` until every target is met, the loss converges, or progress stalls.
 
@@ -59,7 +59,11 @@ def descend(
     problem, walk, finest = atlas.problem, Walk(atlas, start), _FINEST
     slopes = None
     while True:
-        yield from walk.go(finest, record)
+        yield from walk.go(
+            finest, record, problem.tolerance if only_walk else problem.tolerance / 10
+        )
+        if only_walk:
+            return Rest(walk.at, False)
         if walk.cannot_reach(record) or any(_has_found(problem, k, walk.at) for k in known):
             return Rest(walk.at, False)
         has_fit = problem.is_fit(walk.at)
@@ -74,9 +78,13 @@ def descend(
         if problem.is_fit(reached) and slopes.hold_at(reached.values):
             return rest
         gain = walk.at.loss - reached.loss
-        least = problem.tolerance**2 * walk.at.loss + rest.loss_noise(problem)
-        if gain <= least and slopes.hold_at(reached.values) and not problem.is_fit(reached):
-            return rest
+        share = problem.tolerance if slopes.is_rough else problem.tolerance**2
+        least = max(share * walk.at.loss, rest.loss_noise(problem))
+        if gain <= least and not problem.is_fit(reached):
+            if slopes.hold_at(reached.values):
+                return rest
+            if slopes.is_rough and gain <= share * walk.at.loss / 10:
+                return replace(rest, trial=walk.at)
         if problem.runs_to_convergence and _is_there(problem, slopes, reached):
             return rest
         if reached.loss - 4 * gain > record:

@@ -21,6 +21,9 @@ SINGULAR = 1e-3
 _ROUGH = 0.03  # a moment's misfit, over the change that the probes bring about in it
 _CLEAR = 7.0  # the change along every axis, over the misfit, that is good enough
 _AIM = 12.0
+# In standard errors of the targets. Close up, a simulation can look smooth by chance, and a
+# quantile is smooth, with the slope of one household.
+_FEWEST_ERRORS = 5.0
 _WIDEST = 0.25  # of a parameter's range
 _MOST_WIDENINGS = 4
 _WORTH_WIDENING = 1.25
@@ -55,7 +58,7 @@ class Slopes:
 
     def hold_at(self, values: Array) -> bool:
         """Whether a point is little further from the centre than the probes were."""
-        return self.moves_to(values) <= (1.0 if self.is_wide else _SAME_PLACE)
+        return self.moves_to(values) <= (1.01 if self.is_wide else _SAME_PLACE)
 
     def moves_to(self, values: Array) -> float:
         return float(np.abs(np.linalg.solve(self.frame, values - self.centre.values)).max())
@@ -108,11 +111,14 @@ def _clearest(
         wide = yield from _wide_slopes(problem, solve, centre, frame)
         if wide is None:
             break
+        gain = _haze(problem, last) / max(_haze(problem, wide), 1e-300)
+        if _errors_need_width(problem, last) and _falls_short(problem, last):
+            gain = np.inf
         last = replace(wide, is_rough=last.is_rough or _reveals_steps(problem, last, wide))
-        gain = np.inf if best is None else _haze(problem, best) / max(_haze(problem, last), 1e-300)
         is_clear = last.blur(problem)[0].max() <= 1 / _CLEAR
-        if gain > 1 or (is_clear and (last.is_rough or problem.is_simulated)):
+        if best is None or gain > 1 or (is_clear and (last.is_rough or problem.is_simulated)):
             best = last
+        is_clear &= not (_errors_need_width(problem, last) and _falls_short(problem, last))
         if is_clear or gain < _WORTH_WIDENING:  # kinks and curvature grow with the width
             break
     return best or (yield from _short_slopes(problem, solve, centre))
@@ -200,6 +206,10 @@ def _needs_width(problem: Problem, slopes: Slopes) -> bool:
     return problem.targets.std_errors is not None and slopes.noise(problem) > 0.3 * weakest
 
 
+def _errors_need_width(problem: Problem, slopes: Slopes) -> bool:
+    return problem.targets.std_errors is not None and (slopes.is_rough or problem.is_simulated)
+
+
 def _reveals_steps(problem: Problem, short: Slopes, wide: Slopes) -> bool:
     """A parameter that did nothing over a short move, and does something over a long one."""
     was_flat = ~short.effects(problem).any(axis=0)
@@ -213,19 +223,34 @@ def _wider_frame(problem: Problem, slopes: Slopes, centre: Trial) -> Array:
     """Principal axes, each as long as it takes to change the residuals by far more than noise."""
     sizes = problem.sizes(centre.values)
     weighted = problem.targets.weighted(slopes.jacobian) * sizes
-    _, singular, right = np.linalg.svd(weighted)
-    singular = np.pad(singular, (0, len(right) - len(singular)))
-    axes = right.T * sizes[:, None]
+    # A parameter on its bound can go only one way, so it moves alone, and spoils no other pair.
+    probes = problem.probe_lengths(centre.values)
+    is_inside = np.minimum(centre.values - problem.lower, problem.upper - centre.values) > probes
+    turned = np.eye(len(sizes))
+    if is_inside.any():
+        turned[np.ix_(is_inside, is_inside)] = np.linalg.svd(weighted[:, is_inside])[2].T
+    axes, changes = turned * sizes[:, None], np.linalg.norm(weighted @ turned, axis=0)
     aim = _AIM * slopes.noise(problem)
-    if problem.is_simulated and problem.targets.std_errors is not None:
-        aim = max(aim, 2.0)  # a quantile is smooth close up, with the slope of one household
+    if _errors_need_width(problem, slopes):
+        aim = max(aim, _FEWEST_ERRORS)
     before = 1 / np.linalg.norm(np.linalg.solve(slopes.frame, axes), axis=0)
-    shortest = 1 / np.abs(axes.T / problem.probe_lengths(centre.values)).max(axis=1)
-    widest = _WIDEST / np.abs(axes.T / np.minimum(problem.widths, 2 * sizes)).max(axis=1)
+    shortest = 1 / np.abs(axes.T / probes).max(axis=1)
+    widest = 1 / np.abs(axes.T / _longest_moves(problem, centre)).max(axis=1)
     with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        lengths = np.where(singular > 1e-12 * singular[0], aim / singular, np.inf)
+        lengths = np.where(changes > 1e-12 * changes.max(), aim / changes, np.inf)
     longest = np.minimum(widest, _MOST_GROWTH * np.maximum(before, 2 * shortest))
     return np.asarray(axes * np.clip(lengths, shortest, np.maximum(longest, shortest)))
+
+
+def _falls_short(problem: Problem, slopes: Slopes) -> bool:
+    """Whether some axis that has room to grow moves the targets by too few standard errors."""
+    changes = np.linalg.norm(slopes.effects(problem), axis=0)
+    shares = np.abs(slopes.frame.T / _longest_moves(problem, slopes.centre)).max(axis=1)
+    return not slopes.is_wide or bool(((changes < _FEWEST_ERRORS / 2) & (shares < 0.6)).any())
+
+
+def _longest_moves(problem: Problem, centre: Trial) -> Array:
+    return _WIDEST * np.minimum(problem.widths, 2 * problem.sizes(centre.values))
 
 
 def _growth(before: Array, after: Array) -> float:
@@ -241,8 +266,9 @@ def _wide_slopes(
 ) -> Search[Slopes | None]:
     """A move with an end that gets no result is shortened. None if that does not help."""
     count, frame = len(frame), frame.copy()
+    checks = 2 if problem.targets.std_errors is None else 3
     for _ in range(3):
-        moves = [*frame.T, *(frame @ _skew(count, turn) for turn in range(2))]
+        moves = [*frame.T, *(frame @ _skew(count, turn) for turn in range(checks))]
         points = [point for move in moves for point in _pair(problem, centre.values, move)]
         trials = yield from solve(points)
         pairs = list(zip(trials[::2], trials[1::2], strict=True))

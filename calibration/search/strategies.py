@@ -26,7 +26,7 @@ _ENOUGH_STARTS = 4  # to need no further ones
 _FEW_PARAMETERS = 10  # among more, scattered points are seldom near any minimum
 _HOPS, _HOP = 2, 0.2
 _TURNS_TO_EVOLVE = 6
-_PATIENCE_AMONG_VALLEYS = 3
+_PATIENCE_AMONG_VALLEYS = 4
 _TIE = 1.01
 _GENERATIONS_PER_ROUND = 8
 _FIRST_SPREAD = 0.15
@@ -51,31 +51,39 @@ def search_by_gauss_newton(
     Yields where each descent ended, if it measured slopes there.
     """
     problem, atlas = study.problem, Atlas(study.problem, study.trials)
-    rests: list[Rest] = []
-    origins = _Origins(study, seed)
-    record, in_vain, patience = np.inf, 0, 1
-    for turn in itertools.count():
-        # The starts that were asked for all run to their ends, to show the other minima.
-        chosen = origins.further(turn) if turn else origins.first(start, starts)
-        worth = problem.as_good_as(record, _TIE)
-        ended = []
-        for rest in study.each([descend(atlas, origin, rests, worth) for origin in chosen]):
-            ended.append(rest)
+    origins, rests, ends = _Origins(study, seed), list[Rest](), list[Trial]()
+    record, in_vain, patience, explores = np.inf, 0, 1, False
+
+    def descents(chosen: list[Trial], only_walk: bool = False) -> Iterator[Rest]:
+        worth = record if only_walk else problem.as_good_as(record, _TIE)
+        for rest in study.each([descend(atlas, t, rests, worth, only_walk) for t in chosen]):
+            ends.append(rest.trial)
             if rest.slopes is not None:
                 rests.append(rest)
                 yield rest
+
+    for turn in itertools.count():
+        # The starts that were asked for have no record to beat, so each shows its own minimum.
+        chosen = origins.further(turn) if turn else origins.first(start, starts)
+        yield from descents(chosen, explores)
+        if explores and (lowest := study.best) and not lowest_minimum(problem, study.trials, rests):
+            if lowest.loss < record / _TIE:
+                record, in_vain = lowest.loss, 0
+                continue
+            yield from descents([lowest])
         if any(problem.is_fit(rest.trial) for rest in rests):
             return
         if (best := lowest_minimum(problem, study.trials, rests)) is None:
             continue
-        if problem.runs_to_convergence and _leaves_nothing_to_explain(problem, best.trial):
-            return
-        is_lower = problem.improves(best.trial.loss + 2 * best.loss_noise(problem), record)
-        in_vain = in_vain + 1 if not is_lower else int(turn == 0 and len(chosen) >= _ENOUGH_STARTS)
+        is_lower = best.trial.loss + 2 * best.loss_noise(problem) < record / _TIE
+        in_vain = int(turn == 0 and len(chosen) >= _ENOUGH_STARTS) if is_lower else in_vain + 1
         record = best.trial.loss
-        if any(_is_another_valley(problem, best, rest.trial) for rest in ended):
-            patience = _PATIENCE_AMONG_VALLEYS
-        if problem.runs_to_convergence and in_vain >= patience:
+        if not problem.runs_to_convergence:
+            continue
+        if any(_is_another_valley(problem, best, end) for end in ends):
+            # Slopes are dear, so among many valleys they wait until the loss stops falling.
+            patience, explores = _PATIENCE_AMONG_VALLEYS, problem.targets.std_errors is None
+        if in_vain >= patience or _leaves_nothing_to_explain(problem, best.trial):
             return
 
 

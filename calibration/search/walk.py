@@ -30,13 +30,17 @@ class Walk:
         self._atlas, self._problem = atlas, atlas.problem
         self._count = len(start.values)
         self._losses: list[float] = []
+        self._is_exact = False
 
-    def go(self, finest: float, record: float) -> Search[None]:
-        """Until there is a fit, or little to gain at any resolution down to the `finest`."""
-        self._losses, setbacks = [self.at.loss], 0
-        if len(unknown := self._unknown(self._count)):
+    def go(self, finest: float, record: float, worthwhile: float) -> Search[None]:
+        """Until there is a fit, or little to gain at any resolution down to the `finest`.
+
+        It also ends once the trials of three Jacobians gain under a `worthwhile` share of the loss.
+        """
+        self._losses, self._is_exact, setbacks = [self.at.loss], False, 0
+        if not self._is_over(record, worthwhile) and len(unknown := self._unknown(self._count)):
             yield from self._probe(unknown)
-        while not self._problem.is_fit(self.at) and not self._is_slow(record):
+        while not self._is_over(record, worthwhile):
             if (yield from self._step()):
                 setbacks = 0
                 continue
@@ -54,9 +58,10 @@ class Walk:
         """Whether the loss is falling too slowly to beat that of an earlier descent."""
         return self.at.loss - 2 * self._recent_gain(2) > record
 
-    def _is_slow(self, record: float) -> bool:
-        least = self._problem.tolerance / 10 * self.at.loss
-        return self.cannot_reach(record) or self._recent_gain(5) < least
+    def _is_over(self, record: float, worthwhile: float) -> bool:
+        if self._is_exact or self.at.loss == 0 or self._problem.is_fit(self.at):
+            return True
+        return self.cannot_reach(record) or self._recent_gain(3) < worthwhile * self.at.loss
 
     def _recent_gain(self, jacobians: int) -> float:
         span = jacobians * (self._count + 2)
@@ -79,6 +84,10 @@ class Walk:
         length = float(np.linalg.norm(move)) * self.radius
         is_short = length < 0.2 * self.resolution and promise < 0.1 * at.loss
         values = problem.moved(at.values, move * units)
+        if problem.runs_to_convergence and promise > 0.9 * at.loss:
+            self._is_exact = problem.probes_between(at.values, values) < problem.tolerance / 50
+        if self._is_exact:
+            return True
         if is_short or promise <= 1e-8 * at.loss or self._atlas.trial_at(values) is not None:
             self.radius = max(self.radius / 4, self.resolution)
             return False

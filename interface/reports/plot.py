@@ -13,6 +13,7 @@ from citysweep.model.errors import InputError, unknown_name
 from citysweep.reports.figures.best_policy import groups_page, search_page
 from citysweep.reports.figures.canvas import DOTS_PER_INCH
 from citysweep.reports.figures.fit import progress_page, sensitivity_page
+from citysweep.reports.figures.loss import loss_page
 from citysweep.reports.figures.page import compose
 from citysweep.reports.presentation.defaults import default_picture
 from citysweep.reports.presentation.entries import (
@@ -46,8 +47,8 @@ def plot(
     Args:
         source: A store, or what `sweep`, `calibrate` or `open` returned.
         file: Also save it there, as `.png`, `.pdf`, `.svg`, `.jpg` or `.eps`.
-        figure: Which of a study's figures, by default the first. A calibration has `progress`
-            and `sensitivity`, and a policy search `search` and `groups`.
+        figure: Which of a study's figures, by default the first. A calibration has `progress`,
+            `sensitivity` and `loss`, and a policy search `search` and `groups`.
         variable: An output such as `welfare` or `rent[core]`, in place of the study's figures.
         select: A label, or a list of them, for any dimensions; likewise.
     """
@@ -86,6 +87,7 @@ def own_drawings(cube: xr.Dataset) -> Drawings:
         drawings["progress"] = partial(progress_page, cube, title)
         if cube["sensitivity"].notnull().any():
             drawings["sensitivity"] = partial(sensitivity_page, cube, title)
+            drawings["loss"] = partial(loss_page, cube, title)
     elif is_policy_search(cube):
         title = presentation.title or f"The best policy in {cube.attrs.get('model')}"
         drawings["search"] = partial(search_page, cube, title)

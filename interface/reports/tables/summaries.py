@@ -11,19 +11,13 @@ from citysweep.model.status import Status
 from citysweep.reports.presentation.labels import labels_of
 from citysweep.reports.presentation.quantities import measure
 from citysweep.reports.presentation.schema import Quantity, Selection
+from citysweep.reports.tables.estimates import minima_sheets, parameter_sheet
 from citysweep.reports.tables.sheet import Cell, Row, Sheet, number_cell, number_format
 from citysweep.store.store import ANALYSIS
 from citysweep.wording import spelt, with_units
 
 _MOST_REASONS = 10
 _NO_RESULT = {Status.NO_EQUILIBRIUM: "No equilibrium", Status.FAILED: "Failed"}
-_PARAMETER_COLUMNS = {
-    "std_error": "Std. error",
-    "worst_case_std_error": "Worst-case std. error",
-    "start": "Start",
-    "lower": "Lower bound",
-    "upper": "Upper bound",
-}
 
 
 def best_so_far(fit: xr.Dataset) -> tuple[xr.DataArray, xr.DataArray]:
@@ -53,17 +47,10 @@ def fit_sheets(fit: xr.Dataset) -> list[Sheet]:
     notes = [str(fit.attrs.get("outcome_message") or "The search has not ended: the best so far.")]
     if (fit["target"] == 0).any():
         notes.append("Where a target is 0, the gap is 100 times the fitted value.")
-    columns = {"Estimate": estimate.values} | {
-        header: fit[name].values for name, header in _PARAMETER_COLUMNS.items() if name in fit
-    }
-    parameters = [
-        Row([name], [number_cell(values[n]) for values in columns.values()])
-        for n, name in enumerate(labels_of(fit, "parameter"))
-    ]
-    warnings = [f"Warning: {text}" for text in fit.attrs.get("warnings", "").splitlines()]
     return [
         Sheet("Fit", ["Moment"], [["Target"], ["Fitted"], ["Gap (%)"]], targets, notes),
-        Sheet("Parameters", ["Parameter"], [[header] for header in columns], parameters, warnings),
+        parameter_sheet(fit, estimate),
+        *minima_sheets(fit),
     ]
 
 

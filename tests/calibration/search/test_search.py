@@ -180,3 +180,54 @@ def test_95_percent_intervals_cover_the_truth(search_here):
             np.abs(conclusion.best.values - truth) <= 1.96 * conclusion.inference.std_errors
         )
     assert np.mean(covered, axis=0) == pytest.approx([0.95, 0.95], abs=0.03)
+
+
+@pytest.mark.parametrize("weights", [None, [1, 5, 0.2, 1]])
+def test_j_is_the_least_efficient_loss_whatever_the_weights(search_here, weights):
+    values, columns = np.array([1.52, 1.66, 1.41, 0.95]), {"weights": weights} if weights else {}
+    problem = problem_of(values, [0.3, 1.7], covariance=COVARIANCE, **columns)
+    root = np.linalg.cholesky(np.linalg.inv(COVARIANCE)).T
+    (least,) = np.linalg.lstsq(root @ SLOPES, root @ values)[1]
+    test = search_here(lambda x: SLOPES @ x, problem)[0].inference.j_test
+    assert test == pytest.approx((least, 2, np.exp(-least / 2)))
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_noise_does_not_make_two_similar_parameters_look_distinct(search_here, seed):
+    """Shares of households below four cuts. Short differences give errors a fraction of these."""
+    mixes = np.array([[1, 0.8], [1, 0.9], [1, 1.1], [1, 1.2]])
+    draws = np.random.default_rng(seed).standard_normal((4, 2000))
+
+    def shares(x):
+        return (draws < (mixes @ (x - 1))[:, None]).mean(axis=1)
+
+    problem = problem_of([0.5] * 4, [1.3, 0.9], (-2, 4), std_errors=[0.01] * 4)
+    conclusion, _ = search_here(shares, problem)
+    slopes = mixes / np.sqrt(2 * np.pi) / 0.01
+    exact = np.sqrt(np.diag(np.linalg.inv(slopes.T @ slopes)))
+    assert conclusion.is_fit
+    assert conclusion.inference.std_errors == pytest.approx(exact, rel=0.25)
+    assert "leave out the simulation's own variance" in conclusion.warnings[0]
+
+
+def test_a_parameter_that_moves_only_in_long_steps_is_identified(search_here):
+    problem = problem_of([1.0, 1.0], [1.3, 0.6], std_errors=[0.1, 0.1])
+    conclusion, _ = search_here(lambda x: np.round(20 * x) / 20, problem)
+    assert conclusion.inference.std_errors == pytest.approx([0.1, 0.1], rel=0.25)
+
+
+def test_roughness_beyond_the_tolerance_is_named(search_here):
+    conclusion, _ = search_here(
+        lambda x: np.round(50 * x) / 50, problem_of([1.01], [1.3], tolerance=1e-3), 150
+    )
+    assert not conclusion.is_fit
+    assert "m0 is rough" in conclusion.warnings[0]
+
+
+@pytest.mark.parametrize("count", [2, 6])
+def test_a_smooth_model_gets_no_wide_steps_and_no_warning(search_here, count):
+    function = wavy(count, count, seed=3)
+    problem = problem_of(function(np.full(count, 1.1)), [1.0] * count, std_errors=[0.01] * count)
+    conclusion, trials = search_here(function, problem)
+    assert conclusion.is_fit and not conclusion.warnings
+    assert len(trials) <= 8 * (count + 1)
