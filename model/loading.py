@@ -99,7 +99,7 @@ def _from_package(name: str) -> ModuleType:
 
 
 def _watched(load: Callable[[], ModuleType]) -> ModuleType:
-    watch = Watch([str(Path.cwd()), *_folders])
+    watch = Watch(_folders)
     with watch.active():
         module = load()
     read = watch.report(was_only_read=True).read

@@ -78,7 +78,9 @@ class Watch:
 
     def __init__(self, folders: Iterable[str], current_point: Callable[[], object] = bool) -> None:
         self.read: dict[str, str] = {}
-        self._folders, self._current_point = tuple(folders), current_point
+        self._folders, self._current_point = set(folders) - {"/"}, current_point
+        with suppress(OSError):  # it may have been removed
+            self._folders |= {str(Path.cwd())} - {"/"}
         self._seen: dict[str, _Seen] = {}
         self._has_run_program = False
         self._began = time.time()

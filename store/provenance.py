@@ -156,7 +156,7 @@ def _fingerprint(model: Model, reference: ModelLike) -> dict[str, Any]:
         part for f in (model.function, model.welfare) for part in _code_parts(f, module, set())
     ]
     ingredients, is_named_file = Ingredients(model), module.startswith(FILE_MODULE)
-    files = UserFiles(model).known_beforehand(ingredients, is_named_file)
+    files = UserFiles(model).known_beforehand(ingredients)
     # A named file is read afresh after an edit. Any other code may be older than its file.
     record = {"files": files, "values": {} if is_named_file else ingredients.values}
     return (

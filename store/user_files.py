@@ -32,11 +32,11 @@ class UserFiles:
         script = file_of(sys.modules.get("__main__"))
         self._unrecorded = {absolute(script)} if script else set()
 
-    def known_beforehand(self, found: Ingredients, is_named_file: bool) -> dict[str, str]:
+    def known_beforehand(self, found: Ingredients) -> dict[str, str]:
+        """Without the function's own file, which may also hold a sweep's axes."""
         modules = with_imported(found.files)
         named = self._existing(text for text in found.texts if text.endswith(_OPENED_UNSEEN))
-        paths = {*modules, *named, *read_while_loading(modules)}
-        paths -= {self._own} if is_named_file else set()
+        paths = {*modules, *named, *read_while_loading(modules)} - {self._own}
         return self.keyed({path: digest for path in sorted(paths) if (digest := digest_of(path))})
 
     def keyed(self, digests: Mapping[str, str]) -> dict[str, str]:

@@ -10,7 +10,7 @@ import pickle
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Any
@@ -21,6 +21,7 @@ from citysweep.cluster.shipment import ShippedModules
 from citysweep.cluster.worker.point_loop import reason_for, solve_in_pieces
 from citysweep.model.platforms import IS_LINUX
 from citysweep.model.protocol import Model
+from citysweep.model.watching import FileUse, Watch, changed_files
 
 # The slots of the memory that a solver shares with its worker.
 ROW, COMPILING = 0, 1
@@ -59,6 +60,9 @@ class _Solver:
         self._modules = ShippedModules()
         self._model: Model | None = None
         self._model_key = self._prepared_key = ""
+        self._orders = 0
+        self._watch = Watch(())
+        self._ever_read: dict[str, str] = {}
 
     def answers(self, order: Order) -> Iterator[tuple[Any, ...]]:
         try:
@@ -66,22 +70,30 @@ class _Solver:
                 yield refusal
                 return
             if order.batch is not None:
-                yield from self._solve(order, pickle.loads(order.batch))
+                with self._watch.active():
+                    yield from self._solve(order, pickle.loads(order.batch))
         except Exception as error:
             yield "unfit", f"cannot run the model ({reason_for(error)})"
         else:
             yield ("done",)
 
     def _load(self, order: Order) -> tuple[str, ...] | None:
+        if changed_files(self._ever_read):  # the model may hold what it read in memory
+            return ("stale",)
         if order.model_key == self._model_key:
             return None
         shipment = pickle.loads(order.shipment)
         if self._model_key and self._modules.conflict_with(shipment):
             return ("stale",)
-        model = self._modules.unpack(shipment)
+        folders = {str(Path(file).parent) for file in shipment.lines}
+        watch = Watch(folders, lambda: (self._orders, self._shared[ROW]))
+        with watch.active():
+            model = self._modules.unpack(shipment)
+        self._ever_read |= watch.report(was_only_read=True).read
         if model.revision != shipment.revision:
             return "unfit", f"has revision {model.revision} of the model, not {shipment.revision}"
         self._model, self._model_key, self._prepared_key = model, order.model_key, ""
+        self._watch = watch
         return None
 
     def _solve(self, order: Order, batch: Batch) -> Iterator[tuple[Any, ...]]:
@@ -93,7 +105,8 @@ class _Solver:
             with suppress(ImportError, AttributeError, ValueError):  # or compiling is timed too
                 _flag_compiling(self._shared)
             self._hears_numba = True
-        start = 0
+        self._orders += 1
+        start, untold = 0, dict(self._watch.read)
         if order.pieces:
             done = order.done()
             batch, start = batch.after(done), len(done)
@@ -107,7 +120,14 @@ class _Solver:
             on_row=self._on_row(order, start),
         ):
             self._shared[ROW] = NO_ROW
-            yield "piece", len(piece), pickle.dumps(piece, pickle.HIGHEST_PROTOCOL)
+            files = self._watch.report()
+            self._ever_read |= files.read
+            for path in files.changing:
+                self._ever_read.pop(path, None)
+            # Each order tells of all files, since it may be another store's.
+            told = replace(piece, files=FileUse(untold) | files) if files or untold else piece
+            untold = {}
+            yield "piece", len(piece), pickle.dumps(told, pickle.HIGHEST_PROTOCOL)
 
     def _on_row(self, order: Order, start: int) -> Callable[[int], None]:
         def ask_leave(row: int) -> None:
