@@ -9,14 +9,16 @@ from distributed.system import MEMORY_LIMIT
 _RENAMED = (AttributeError, KeyError, TypeError)
 
 
-def stream_is_closed(client: Any) -> bool:
-    """A client whose scheduler shut down in good order goes on calling itself `running`.
+def open_stream(client: Any) -> object:
+    """What tells one connection of a client from its next; None if it is closed.
 
-    Failing this, the scheduler's silence or its new id tells a little later.
+    A client whose scheduler shut down in good order goes on calling itself `running`. Failing this,
+    cancelled futures, the scheduler's silence or its new id tell a little later.
     """
     with suppress(*_RENAMED):
-        return bool(client.scheduler_comm.closed())
-    return False
+        stream = client.scheduler_comm
+        return None if stream is None or stream.closed() else stream
+    return client
 
 
 def scheduler_info(client: Any, workers: int, seconds: float) -> dict[str, Any]:

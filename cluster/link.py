@@ -1,7 +1,8 @@
 """A run's link to its scheduler: watched, and made anew when it breaks.
 
-Dask mends a dropped connection by itself, but only for seconds, and not after the scheduler was
-shut down in good order. Then a new client takes the place of the one that the run was given.
+A client of our own then takes the place of the one that the run was given. Dask would connect that
+one again, but only for seconds, and under its old id: the scheduler, still tidying up after that
+id, may then never report to it.
 """
 
 import json
@@ -12,6 +13,7 @@ import time
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 from urllib.parse import urlsplit
@@ -21,7 +23,7 @@ from dask.utils import format_bytes
 from distributed import Client
 from distributed.versions import VersionMismatchWarning
 
-from citysweep.cluster.dask_internals import scheduler_info, stream_is_closed
+from citysweep.cluster.dask_internals import open_stream, scheduler_info
 from citysweep.cluster.errors import ClusterError
 from citysweep.cluster.local import FixedCluster
 from citysweep.model.errors import InputError
@@ -41,23 +43,29 @@ def was_cut_off(client: Client) -> bool:
     return client in _addresses
 
 
+@dataclass
+class _Connection:
+    client: Any
+    stream: object
+    is_broken: bool = False
+    scheduler_id: str | None = None
+
+
 class Link:
     """A thread asks the scheduler how it is, so that its silence never blocks the caller.
 
     Attributes:
-        client: The one to use now. Futures of an earlier one will never finish.
         threads: Of all workers together; None until the scheduler has said.
         failure: Set once the scheduler has been waited for in vain.
     """
 
     def __init__(self, client: Any, notify: Callable[[str], object]) -> None:
-        self.client = self._given = client
+        self._given = client
+        self._connection = _Connection(client, open_stream(client), was_cut_off(client))
         self.threads: int | None = None
         self.failure: ClusterError | None = None
         self._address = getattr(client.scheduler, "address", "") or _addresses.get(client, "")
         self._notify, self._patience = notify, _patience()
-        self._scheduler_id: str | None = None
-        self._is_stale = False
         self._answered = self._next_listing = time.monotonic()
         self._paused: dict[str, Any] = {}
         self._paused_before: set[str] = set()
@@ -71,9 +79,20 @@ class Link:
         return without_credentials(self._address)
 
     @property
+    def client(self) -> Any:
+        """The one to use now. Futures of an earlier one will never finish."""
+        return self._connection.client
+
+    @property
     def is_up(self) -> bool:
-        client = self.client
-        return client.status == "running" and not (self._is_stale or stream_is_closed(client))
+        now = self._connection
+        is_same = now.stream is not None and now.stream is open_stream(now.client)
+        return is_same and now.client.status == "running" and not now.is_broken
+
+    def distrust(self, client: Any) -> None:
+        """For a client whose futures were cancelled, as all are when its connection drops."""
+        if (now := self._connection).client is client:
+            now.is_broken = True
 
     def close(self) -> None:
         self._closed.set()
@@ -96,7 +115,7 @@ class Link:
         self._said = set(news)
 
     def _watch(self) -> None:
-        waited, was_up = 0.0, True
+        waited = 0.0
         while not (self._closed.is_set() or self.failure):
             began, is_up = time.monotonic(), self.is_up
             seconds = min(max(self._patience, 3), 30 if is_up else 10)
@@ -104,7 +123,7 @@ class Link:
                 if is_up:
                     self._ask(seconds)
                     waited, self._answered = 0.0, time.monotonic()
-                elif not was_up:  # Dask has had its chance
+                else:
                     self._connect_anew(seconds)
             except Exception as error:
                 # Any more than the attempt may take is time for which this process was suspended.
@@ -114,21 +133,22 @@ class Link:
                 elif waited >= self._patience:
                     cause = _cause(error, self._address)
                     self.failure = self._lost(f"{cause}; waited {waited:.0f} s")
-            was_up = is_up
             self._closed.wait(_LOOK_SECONDS)
         self._closed.wait()
         self._close_own(self.client)
 
     def _ask(self, seconds: float) -> None:
-        client = self.client
+        connection = self._connection
+        client = connection.client
         workers = client.nthreads(callback_timeout=seconds)
         self.threads = sum(workers.values())
         if time.monotonic() < self._next_listing or self._closed.is_set():
             return
         self._next_listing = time.monotonic() + max(1, len(workers) / _WORKERS_LISTED_A_SECOND)
         info = scheduler_info(client, len(workers), seconds)
-        self._scheduler_id = self._scheduler_id or info.get("id")
-        self._is_stale = info.get("id", self._scheduler_id) != self._scheduler_id
+        connection.scheduler_id = connection.scheduler_id or info.get("id")
+        if info.get("id", connection.scheduler_id) != connection.scheduler_id:
+            connection.is_broken = True
         paused = {a: w for a, w in info.get("workers", {}).items() if w.get("status") == "paused"}
         self._paused = {a: w for a, w in paused.items() if a in self._paused_before}
         self._paused_before = set(paused)
@@ -152,8 +172,7 @@ class Link:
                 timeout=seconds,
                 set_as_default=False,
             )
-        old, self.client = self.client, fresh
-        self._scheduler_id, self._is_stale = None, False
+        old, self._connection = self.client, _Connection(fresh, open_stream(fresh))
         self._close_own(old)
 
     def _close_own(self, client: Any) -> None:

@@ -230,6 +230,7 @@ class Runner:
             if job.errors >= _MOST_TASK_ERRORS:
                 self._fail(f"the cluster cannot run tasks: {reason}")
         else:
+            self._link.distrust(self._client)
             self._losses[job] += 1
             if self._losses[job] >= _MOST_LOSSES_IN_A_ROW:
                 self._fail(

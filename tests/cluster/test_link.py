@@ -61,6 +61,22 @@ def test_a_run_outlasts_dropped_connections(relay, tmp_path, drained):
         assert values(drained(runner)) == [2, 4, 6, 8]
 
 
+def test_a_scheduler_that_forgets_a_reconnected_client_holds_nothing_up(
+    client, relay, tmp_path, drained, wait_until
+):
+    """As when Dask connects again before the scheduler has tidied up after the old connection."""
+    streams = client.cluster.scheduler.client_comms
+    with connected(cluster=relay.address) as far, Runner(far, gated_model(tmp_path)) as runner:
+        runner.submit(Batch({"x": 1}))
+        take_until(runner, lambda: list(tmp_path.glob("begun*")))
+        old = streams[far.id]
+        relay.cut()
+        wait_until(lambda: streams.get(far.id) is not old and far.status == "running")
+        streams.pop(far.id, None)
+        (tmp_path / "open").touch()
+        assert values(drained(runner)) == [2]
+
+
 def test_an_outage_that_closes_the_users_client_ends_neither_this_run_nor_the_next(
     relay, tmp_path, drained, solve_on
 ):
