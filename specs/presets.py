@@ -10,6 +10,7 @@ import numpy as np
 from citysweep.model.errors import InputError
 from citysweep.model.parameters import Value
 from citysweep.model.protocol import Model
+from citysweep.model.revisions import at_revision
 from citysweep.model.settings import preset_values
 from citysweep.specs.table_values import with_tables
 from citysweep.store.folders import is_url
@@ -45,6 +46,8 @@ def _calibrated(model: Model, store: Store) -> dict[str, Value]:
         raise InputError(f"{store.location} has no estimate yet, so it cannot be a preset")
     values = dict(store.spec.get("parameters", {}))
     values |= zip(store.read("parameter").tolist(), estimates.tolist(), strict=True)
+    if store.attrs.get("model") == model.name:  # for the defaults of parameters gained since
+        model = at_revision(model, store.attrs.get("model_revision"))
     try:
         return preset_values(model, restored(preset_values(model, {}), values))
     except InputError as error:

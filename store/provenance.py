@@ -15,6 +15,7 @@ import numpy as np
 from citysweep.model.errors import InputError
 from citysweep.model.loading import BUILT_IN, FILE_MODULE, ModelLike, load_model
 from citysweep.model.protocol import Model
+from citysweep.model.revisions import at_revision
 from citysweep.model.watching import FileUse
 from citysweep.store.ingredients import Ingredients, byte_code, differs, digest, nested
 from citysweep.store.spec_record import different_spec, jsonable
@@ -122,11 +123,12 @@ def _changed(store: Store, when: str, change: str) -> InputError:
 
 def model_to_resume(store: Store, named: ModelLike | None) -> tuple[Model, ModelLike]:
     """A store is data: the model that it names is imported only if it is built in."""
+    latest = stored_models(store)[-1]
+    reference, revision = latest.get("reference"), latest.get("revision")
     if named is not None:
-        return load_model(named), named
-    reference = stored_models(store)[-1].get("reference")
+        return at_revision(load_model(named), revision), named
     if isinstance(reference, str) and reference in BUILT_IN:
-        return load_model(reference), reference
+        return at_revision(load_model(reference), revision), reference
     origin = repr(reference) if reference else f"the Python function {store.attrs.get('model')!r}"
     raise InputError(
         f"{store.location} was made with {origin}, which is not built in. Resuming runs that "

@@ -4,15 +4,13 @@ The model of the appendix to Floetotto, Kirker and Stroebel, "Government Interve
 Market: Who Wins, Who Loses?". Equations and tables are cited by their numbers there.
 """
 
-from collections.abc import Callable
 from dataclasses import asdict
-from typing import Any, TypeVar
-
-import numpy as np
+from functools import partial
+from typing import Any
 
 from citysweep import data
-from citysweep.model.errors import NotConverged
 from citysweep.model.housing_tax import moments, starts
+from citysweep.model.housing_tax.boom import after_boom
 from citysweep.model.housing_tax.budget import period_terms
 from citysweep.model.housing_tax.economy import Economy, build_economy
 from citysweep.model.housing_tax.equilibrium import (
@@ -23,16 +21,15 @@ from citysweep.model.housing_tax.equilibrium import (
     households_at,
     to_prices,
 )
+from citysweep.model.housing_tax.expectations import prospects
 from citysweep.model.housing_tax.parameters import Parameters, check
-from citysweep.model.housing_tax.transition import solve_transition
+from citysweep.model.housing_tax.transition import Transition, solve_transition
 from citysweep.model.housing_tax.welfare import Comparison
 from citysweep.model.numerics.compiling import compiled_once
 from citysweep.model.protocol import Context, Solution, Solved, declare
+from citysweep.model.revisions import earlier_revision
 
 __all__ = ["housing_tax"]
-
-Guess = TypeVar("Guess")
-Found = TypeVar("Found")
 
 # The US credit was $8,000.
 _CREDIT = 0.12
@@ -41,11 +38,13 @@ _CREDIT = 0.12
 def _warm_up() -> None:
     parameters = Parameters(savings_points=16)
     economy = build_economy(parameters)
-    households_at(economy, parameters, to_prices(first_guess(economy, parameters).unknowns))
+    state = households_at(economy, parameters, to_prices(first_guess(economy, parameters).unknowns))
+    prospects(economy, state.terms, state.choices)
 
 
 @declare(
     name="housing-tax",
+    revision=2,
     parameters=Parameters,
     outputs=moments.STEADY_OUTPUTS | moments.TRANSITION_OUTPUTS,
     coords=moments.COORDS,
@@ -71,19 +70,28 @@ def housing_tax(*, context: Context, **values: Any) -> Solution:
     outputs = moments.steady_moments(economy, baseline, final)
     terms = period_terms(economy, final.parameters, final.prices, baseline.prices.house)
     outputs |= _losses(Comparison(economy, baseline, terms, final.value), context, "")
-    detour = starts.no_detour()
-    if context.wants(*moments.TRANSITION_OUTPUTS):
-        is_reform = parameters != baseline.parameters
-        path = _warm_or_cold(
-            lambda guess: solve_transition(economy, parameters, baseline, final, guess),
-            near.detour if near and is_reform and np.any(near.detour) else None,
-            detour,
-        )
-        on_impact = Comparison(economy, baseline, path.first_terms, path.second_value)
-        outputs |= _losses(on_impact, context, "_on_impact")
-        outputs |= moments.path_moments(economy, baseline, path)
-        detour = path.detour
-    return Solution(outputs, starts.pack(found, detour))
+    if not context.wants(*moments.TRANSITION_OUTPUTS):
+        return Solution(outputs, starts.pack(found, starts.no_detour()))
+
+    def path_to(end: SteadyState, rules: Parameters, kept: starts.Kept | None) -> Transition:
+        solve = partial(solve_transition, economy, rules, opening, end, baseline.totals.housing)
+        warm = kept.detour if kept and kept.detour.any() else None
+        return starts.warm_or_cold(solve, warm, starts.no_detour())
+
+    unreformed = starts.unpack(context.baseline)
+    opening, boom = after_boom(economy, baseline, unreformed or near)
+    is_reform = parameters != baseline.parameters
+    path = path_to(final, parameters, near if is_reform or boom is not None else None)
+    otherwise: SteadyState | Transition = baseline
+    if boom is not None:
+        otherwise = path_to(baseline, baseline.parameters, unreformed) if is_reform else path
+    on_impact = Comparison(economy, otherwise, path.terms, path.second_value)
+    outputs |= _losses(on_impact, context, "_on_impact")
+    outputs |= moments.path_moments(economy, baseline, opening, path)
+    return Solution(outputs, starts.pack(found, path.detour, boom))
+
+
+_revision_1 = earlier_revision(housing_tax, 1, {"pension_taxed": 1.0, "premium_deductible": 1.0})
 
 
 def _steady_states(
@@ -94,7 +102,7 @@ def _steady_states(
     before = after if given is None else Parameters(**given.parameters).without_credits()
     kept = starts.unpack(given)
     if kept is None:
-        baseline, found = _warm_or_cold(
+        baseline, found = starts.warm_or_cold(
             lambda start: clear_markets(economy, before, None, start),
             near.start(is_baseline=True) if near else None,
             first_guess(economy, before),
@@ -104,22 +112,12 @@ def _steady_states(
         baseline = households_at(economy, before, to_prices(found.unknowns))
     if after == before:
         return baseline, baseline, found
-    final, found = _warm_or_cold(
+    final, found = starts.warm_or_cold(
         lambda start: clear_markets(economy, after, baseline.totals.housing, start),
         near.start(is_baseline=False) if near and near.jacobian[0].any() else None,
         Start(found.unknowns),
     )
     return baseline, final, found
-
-
-def _warm_or_cold(solve: Callable[[Guess], Found], warm: Guess | None, cold: Guess) -> Found:
-    """A neighbour that misleads must not fail a point that can be solved alone."""
-    if warm is not None:
-        try:
-            return solve(warm)
-        except NotConverged:
-            pass
-    return solve(cold)
 
 
 def _losses(comparison: Comparison, context: Context, suffix: str) -> dict[str, Any]:

@@ -62,7 +62,9 @@ def period_terms(
     borrowing[1:, : economy.debt_shares.size] = True
     mortgage_rate = per_period(parameters.interest_rate + parameters.mortgage_premium)
     saving_rate = per_period(parameters.interest_rate) * (1 - parameters.capital_tax)
-    net_income = (1 - parameters.income_tax) * economy.income + prices.transfer
+    premium = parameters.premium_deductible * parameters.mortgage_premium
+    deductible_rate = per_period(parameters.interest_rate + premium)
+    net_income = economy.income - parameters.income_tax * economy.taxable + prices.transfer
     net_income[:RETIREES] -= parameters.payroll_tax * economy.income[:RETIREES]
     rent_tax = parameters.income_tax * taxable_rent(parameters, prices)
     imputed_rent_tax = parameters.imputed_rent_taxed * rent_tax * economy.sizes
@@ -75,7 +77,7 @@ def period_terms(
         inherited=inherited,
         savings=savings_grid(economy, parameters, prices.house),
         gross_return=1 + np.where(borrowing, mortgage_rate, saving_rate),
-        deductible=borrowing * mortgage_rate * parameters.mortgage_deduction,
+        deductible=borrowing * deductible_rate * parameters.mortgage_deduction,
         outlay=_outlays(economy, parameters, prices.house) + imputed_rent_tax,
         proceeds=(1 - parameters.selling_cost) * worn_value,
     )
@@ -97,7 +99,7 @@ def _outlays(economy: Economy, parameters: Parameters, house_price: float) -> Ar
 
 
 @lean_step
-def fill_cash(terms: Terms, group: int, income: float, cash: Array, slope: Array) -> None:
+def fill_cash(terms: Terms, group: int, taxable: float, cash: Array, slope: Array) -> None:
     """Cash in each state before any housing is bought or sold, and its slope in savings."""
     inherited, gross_return, deductible = terms.inherited, terms.gross_return, terms.deductible
     net_income, income_tax = terms.net_income[group], terms.income_tax
@@ -106,11 +108,13 @@ def fill_cash(terms: Terms, group: int, income: float, cash: Array, slope: Array
         for point in range(cash.shape[1]):
             # The deduction stops where it has wiped out the tax on earnings or the pension.
             interest = -deductible[home, point] * inherited[home, point]
-            refund = income_tax * min(interest, income)
+            refund = income_tax * min(interest, taxable)
             cash[home, point] = net_income + gross_return[home, point] * inherited[home, point]
             cash[home, point] += refund
             # The slope is averaged around the point, or it would jump as prices move that limit.
-            uncapped = (income - interest) / (deductible[home, point] * spacing + 1e-12) + 0.5
+            # Around a debt of zero there is only one side to average over.
+            width = deductible[home, point] * spacing + 1e-12
+            uncapped = min((taxable - interest) / width + 0.5, 2 * taxable / width)
             relief = income_tax * deductible[home, point] * clip(uncapped, 0.0, 1.0)
             slope[home, point] = gross_return[home, point] - relief
 

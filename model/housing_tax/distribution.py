@@ -20,8 +20,8 @@ from citysweep.model.housing_tax.budget import (
 )
 from citysweep.model.housing_tax.economy import COHORTS, GROUPS, RETIREES, Economy, labour_income
 from citysweep.model.housing_tax.household import Choices, weighted_sum
-from citysweep.model.housing_tax.saving import interval, position
-from citysweep.model.housing_tax.spending import dwelling, letting, space_wanted
+from citysweep.model.housing_tax.saving import FIRST, ONE, interval, position
+from citysweep.model.housing_tax.spending import dwelling, trade
 from citysweep.model.numerics.compiling import kernel
 from citysweep.model.protocol import Array
 
@@ -97,7 +97,7 @@ def _live_groups(
     cash, unused_slope = np.empty_like(mass[0]), np.empty_like(mass[0])
     flows = np.empty_like(choices.share[0])
     for group in range(first, stop):
-        fill_cash(terms, group, economy.income[group], cash, unused_slope)
+        fill_cash(terms, group, economy.taxable[group], cash, unused_slope)
         share, sold, shortfall = choices.share[group], activity.sold, activity.shortfall
         _move(economy.seller_cash, terms.proceeds, cash, mass[group], share, flows, sold, shortfall)
         _spend(economy, terms, cash, flows, choices.saved[group], activity.ending[group], activity)
@@ -119,7 +119,7 @@ def _move(
     sellers = np.zeros(grid.size)
     flows[:] = 0.0
     for home in range(1, homes):
-        low = 0
+        low = FIRST
         for point in range(points):
             here = mass[home, point]
             if here == 0:
@@ -130,9 +130,9 @@ def _move(
             selling = here * max(1 - keeps - shrinks, 0.0)
             after_sale = cash[home, point] + proceeds[home]
             low = interval(grid, after_sale, low)
-            along = position(grid[low], grid[low + 1], after_sale)
+            along = position(grid[low], grid[low + ONE], after_sale)
             sellers[low] += selling * (1 - along)
-            sellers[low + 1] += selling * along
+            sellers[low + ONE] += selling * along
             sold[home] += selling
             shortfall[home] += selling * max(grid[0] - after_sale, 0.0)
     for home in range(homes):
@@ -160,21 +160,21 @@ def _spend(
     for home in range(cash.shape[0]):
         place = dwelling(tastes, economy.sizes[home], terms.rent, terms.rent_kept)
         fill_budgets(cash, economy.seller_cash, terms.outlay, home, budgets)
-        savings, low = terms.savings[home], 0
+        savings, low = terms.savings[home], FIRST
         landlords = traded = spent = 0.0
         for column in range(budgets.size):
             flow, saving = flows[home, column], saved[home, column]
             if flow == 0:
                 continue
             low = interval(savings, saving, low)
-            along = position(savings[low], savings[low + 1], saving)
+            along = position(savings[low], savings[low + ONE], saving)
             ending[home, low] += flow * (1 - along)
-            ending[home, low + 1] += flow * along
+            ending[home, low + ONE] += flow * along
             arrivals[min(column // points, SELLERS), home] += flow
             spending = budgets[column] - saving
-            trading = flow * letting(tastes, place, spending)[2]
-            landlords += trading
-            traded += trading * abs(place.size - space_wanted(tastes, place, spending))
+            trading, space = trade(tastes, place, spending)
+            landlords += flow * trading
+            traded += flow * space
             spent += flow * spending
         activity.landlords[home] += landlords if home > 0 else 0.0
         activity.space_traded[home] += traded

@@ -37,6 +37,7 @@ class Tastes(NamedTuple):
 class Economy(NamedTuple):
     tastes: Tastes
     income: Array  # (group): earnings or the pension, before tax
+    taxable: Array  # (group): the part of it that is taxed, which also limits the deduction
     ageing: Array  # (group, next group); the retirees' row sums to their survival
     newborns: Array  # (group): their mass
     lifetime: Array  # (group): the expected, discounted number of periods left
@@ -69,6 +70,7 @@ def build_economy(parameters: Parameters) -> Economy:
     return Economy(
         tastes=tastes,
         income=np.append(earnings, parameters.replacement_rate),
+        taxable=np.append(earnings, parameters.pension_taxed * parameters.replacement_rate),
         ageing=ageing,
         newborns=newborns,
         lifetime=np.asarray(lifetime, dtype=float),

@@ -19,8 +19,8 @@ from citysweep.model.housing_tax.budget import (
     fill_cash,
 )
 from citysweep.model.housing_tax.economy import COHORTS, GROUPS, RETIREES, Economy, Tastes
-from citysweep.model.housing_tax.saving import cubic, interval, iron, position, save
-from citysweep.model.housing_tax.spending import INFEASIBLE, dwelling, enjoyment, spending_at
+from citysweep.model.housing_tax.saving import FIRST, ONE, cubic, interval, iron, position, save
+from citysweep.model.housing_tax.spending import INFEASIBLE, dwelling, fill_enjoyment, spending_at
 from citysweep.model.numerics.compiling import inlined, kernel
 from citysweep.model.protocol import Array
 
@@ -107,7 +107,7 @@ def _solve_groups(
         odds = economy.tastes.discount * economy.ageing[group]
         weighted_sum(odds, ahead.level, future)
         weighted_sum(odds, ahead.slope, future_slope)
-        fill_cash(terms, group, economy.income[group], cash, cash_slope)
+        fill_cash(terms, group, economy.taxable[group], cash, cash_slope)
         cash += gift[group]
         _value_homes(
             economy, terms, cash, future, future_slope, choices.saved[group], worth, marginal
@@ -143,7 +143,8 @@ def _value_homes(
     """For each home and column: the best saving, its value, and the marginal value of cash."""
     tastes, points = economy.tastes, cash.shape[1]
     spending, chosen_at, pools = np.empty(points), np.empty(points), np.empty((points, 3))
-    budgets, later = np.empty(saved.shape[1]), np.empty(saved.shape[1])
+    columns = saved.shape[1]
+    budgets, later, bundle = np.empty(columns), np.empty(columns), np.empty(columns)
     for home in range(cash.shape[0]):
         place = dwelling(tastes, economy.sizes[home], terms.rent, terms.rent_kept)
         savings, slope, saving = terms.savings[home], future_slope[home], saved[home]
@@ -152,10 +153,12 @@ def _value_homes(
         iron(savings, spending, chosen_at, pools)
         fill_budgets(cash, economy.seller_cash, terms.outlay, home, budgets)
         save(savings, chosen_at, future[home], slope, budgets, saving, later)
-        total, per_good = worth[home], marginal[home]
-        for column in range(budgets.size):
-            now, per_good[column] = enjoyment(tastes, place, budgets[column] - saving[column])
-            total[column] = now + later[column]
+        total = worth[home]
+        for column in range(columns):
+            budgets[column] -= saving[column]
+        fill_enjoyment(tastes, place, budgets, total, marginal[home], bundle)
+        for column in range(columns):
+            total[column] += later[column]
 
 
 @kernel
@@ -178,14 +181,15 @@ def _choose(
         level[0, point], slope[0, point] = best[point], best_slope[point]
     selling, selling_slope = best[points:], best_slope[points:]
     for home in range(1, homes):
-        low = 0
+        low = FIRST
         for point in range(points):
             after_sale = cash[home, point] + proceeds[home]
             low = interval(grid, after_sale, low)
-            along, width = position(grid[low], grid[low + 1], after_sale), grid[low + 1] - grid[low]
-            early, late = selling_slope[low], selling_slope[low + 1]
+            high = low + ONE
+            along, width = position(grid[low], grid[high], after_sale), grid[high] - grid[low]
+            early, late = selling_slope[low], selling_slope[high]
             level[home, point] = cubic(
-                selling[low], selling[low + 1], width * early, width * late, along
+                selling[low], selling[high], width * early, width * late, along
             )
             slope[home, point] = early + along * (late - early)
         for point in range(points):

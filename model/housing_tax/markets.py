@@ -1,6 +1,7 @@
 """Add households up into the two housing markets and the government's budget."""
 
 from dataclasses import dataclass
+from typing import TypeVar
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from citysweep.model.housing_tax.budget import (
 )
 from citysweep.model.housing_tax.distribution import Activity
 from citysweep.model.housing_tax.economy import (
+    GROUPS,
     RETIREES,
     Economy,
     labour_income,
@@ -22,6 +24,8 @@ from citysweep.model.housing_tax.economy import (
 )
 from citysweep.model.housing_tax.parameters import Parameters
 from citysweep.model.protocol import Array
+
+Amount = TypeVar("Amount", float, Array)
 
 # Rental errors are relative to the rental market plus this share of the stock, so that they stay
 # defined where nobody rents.
@@ -58,17 +62,14 @@ def add_up(
     space_let = float(activity.space_traded[1:].sum())
     rent_tax = parameters.income_tax * taxable_rent(parameters, prices)
     lost_to_imputed_rent = (1 - parameters.imputed_rent_taxed) * rent_tax * (housing - space_let)
-    lost_to_deduction = parameters.income_tax * _interest_deducted(economy, terms, mass)
-    dead = (1 - parameters.retiree_survival) * last_ending[RETIREES]
-    saved = ((mass.sum(axis=0) + dead) * np.maximum(terms.inherited, 0)).sum()
-    taxes = (
-        parameters.income_tax * mass.sum(axis=(1, 2)) @ economy.income
-        + parameters.capital_tax * per_period(parameters.interest_rate) * saved
-        + rent_tax * housing
-        - lost_to_imputed_rent
+    deducted = np.vdot(mass, interest_deducted(economy, terms))
+    lost_to_deduction = parameters.income_tax * float(deducted)
+    revenue = (
+        parameters.income_tax * mass.sum(axis=(1, 2)) @ economy.taxable
         - lost_to_deduction
+        + revenue_from_rents(parameters, prices, housing, space_let)
+        + np.vdot(last_ending, revenue_from_wealth(parameters, terms))
     )
-    estates = (dead * (terms.gross_return * terms.inherited + terms.proceeds[:, None])).sum()
     buyers = activity.arrivals[[ENTRANTS, SELLERS], 1:].sum(axis=1)
     return Totals(
         owners=float(occupants[1:].sum()),
@@ -77,10 +78,31 @@ def add_up(
         housing=housing,
         space_let=space_let,
         space_rented=float(activity.space_traded[0]),
-        revenue=float(taxes + estates - buyers @ credits(parameters) - activity.shortfall.sum()),
+        revenue=float(revenue - buyers @ credits(parameters) - activity.shortfall.sum()),
         lost_to_deduction=lost_to_deduction,
         lost_to_imputed_rent=lost_to_imputed_rent,
     )
+
+
+def interest_deducted(economy: Economy, terms: Terms) -> Array:
+    """By the state in which a household starts the period."""
+    return np.minimum(-terms.deductible * terms.inherited, economy.taxable[:, None, None])
+
+
+def revenue_from_rents(
+    parameters: Parameters, prices: Prices, housing: Amount, space_let: Amount
+) -> Amount:
+    taxed = space_let + parameters.imputed_rent_taxed * (housing - space_let)
+    return parameters.income_tax * taxable_rent(parameters, prices) * taxed
+
+
+def revenue_from_wealth(parameters: Parameters, terms: Terms) -> Array:
+    """The tax on interest, and estates, by the state in which a household ended the last period."""
+    interest = per_period(parameters.interest_rate) * np.maximum(terms.inherited, 0)
+    revenue = np.tile(parameters.capital_tax * interest, (GROUPS, 1, 1))
+    estate = terms.gross_return * terms.inherited + terms.proceeds[:, None]
+    revenue[RETIREES] += (1 - parameters.retiree_survival) * estate
+    return revenue
 
 
 def long_run_stock(parameters: Parameters, stock_at_par: float, house_price: float) -> float:
@@ -105,9 +127,3 @@ def market_errors(economy: Economy, prices: Prices, totals: Totals, stock: float
             (totals.revenue - prices.transfer) / labour_income(economy),
         ]
     )
-
-
-def _interest_deducted(economy: Economy, terms: Terms, mass: Array) -> float:
-    debts = economy.debt_shares.size
-    interest = -(terms.deductible * terms.inherited)[:, :debts]
-    return float((mass[:, :, :debts] * np.minimum(interest, economy.income[:, None, None])).sum())

@@ -7,7 +7,7 @@ import numpy as np
 from citysweep.model.housing_tax.economy import COHORTS, Economy, labour_income
 from citysweep.model.housing_tax.equilibrium import SteadyState, steady_errors
 from citysweep.model.housing_tax.parameters import YEARS
-from citysweep.model.housing_tax.transition import PERIODS, Transition
+from citysweep.model.housing_tax.transition import PERIODS, Legacy, Transition
 from citysweep.model.housing_tax.welfare import TENURES, newborn_welfare
 from citysweep.model.protocol import Output
 
@@ -52,6 +52,8 @@ TRANSITION_OUTPUTS = {
     "purchases_path": Output("Houses bought", units=_RELATIVE, dims=_PATH),
     "ownership_path": Output("Owners", units="share of households", dims=_PATH),
     "transfers_path": Output("Transfers", units=_OF_INCOME, dims=_PATH),
+    "house_price_in_boom": Output("House price in the period before year 0", units=_RELATIVE),
+    "ownership_in_boom": Output("Owners in the period before year 0", units="share of households"),
     "path_error": Output("Largest error in the transition's markets", units="share"),
     "path_end_gap": Output("Largest gap from the steady state's prices at the end", units="share"),
 }
@@ -81,7 +83,9 @@ def steady_moments(economy: Economy, baseline: SteadyState, state: SteadyState) 
     }
 
 
-def path_moments(economy: Economy, baseline: SteadyState, path: Transition) -> dict[str, Any]:
+def path_moments(
+    economy: Economy, baseline: SteadyState, opening: Legacy, path: Transition
+) -> dict[str, Any]:
     house_price, rent, transfer = np.transpose(path.prices)
     before = baseline.totals
     return {
@@ -91,6 +95,8 @@ def path_moments(economy: Economy, baseline: SteadyState, path: Transition) -> d
         "purchases_path": np.array([_ratio(t.purchases, before.purchases) for t in path.totals]),
         "ownership_path": np.array([totals.owners for totals in path.totals]),
         "transfers_path": 100 * transfer / labour_income(economy),
+        "house_price_in_boom": opening.house_price,
+        "ownership_in_boom": opening.ending[:, 1:].sum(),
         "path_error": np.abs(path.errors).max(),
         "path_end_gap": np.abs(path.detour[-1]).max(),
     }

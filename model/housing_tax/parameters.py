@@ -75,7 +75,28 @@ class Parameters:
         Parameter("Largest house over the smallest, to the nearest size", at_least=1.5, at_most=50),
     ] = 2.5
 
-    # From the source's Appendix A
+    # Not in the source, and not fitted
+    pension_taxed: Annotated[
+        float,
+        Parameter(
+            "Share of the pension that is taxed like earnings; our assumption",
+            at_least=0,
+            at_most=1,
+        ),
+    ] = 0.0
+    boom_periods: Annotated[
+        int,
+        Parameter(
+            "Periods of low down payments that end in a bust in year 0; with 0 there is neither",
+            at_least=0,
+            at_most=10,
+        ),
+    ] = 0
+    boom_down_payment: Annotated[
+        float, Parameter("The down payment in that boom; our assumption", at_least=0, below=1)
+    ] = 0.05
+
+    # From the source's Appendices A and B
     supply_elasticity: Annotated[
         float, Parameter("Price elasticity of housing starts (ε)", at_least=0, at_most=50)
     ] = 2.5
@@ -91,6 +112,14 @@ class Parameters:
     mortgage_premium: Annotated[
         float, Parameter("Premium on mortgages (m)", units=_YEARLY, at_least=0, at_most=0.1)
     ] = 0.008
+    premium_deductible: Annotated[
+        float,
+        Parameter(
+            "Share of that premium that counts as interest for the deduction; none in (B.7)",
+            at_least=0,
+            at_most=1,
+        ),
+    ] = 0.0
     down_payment: Annotated[
         float, Parameter("Least share of a house's value held as equity (d)", at_least=0, below=1)
     ] = 0.2
@@ -104,7 +133,7 @@ class Parameters:
         float, Parameter("Depreciation of houses (δ)", units=_YEARLY, at_least=0.005, at_most=0.1)
     ] = 0.02
     income_tax: Annotated[
-        float, Parameter("Tax on earnings, pensions and rents (τy, τr)", at_least=0, below=1)
+        float, Parameter("Tax on earnings and rents (τy, τr)", at_least=0, below=1)
     ] = 0.275
     capital_tax: Annotated[float, Parameter("Tax on interest", at_least=0, at_most=1)] = 0.292
     replacement_rate: Annotated[

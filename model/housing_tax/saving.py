@@ -1,26 +1,35 @@
 """How much to save in a given home: an endogenous grid, ironed so that saving never jumps."""
 
+from typing import Any
+
+import numpy as np
+
 from citysweep.model.numerics.compiling import inlined, lean_step
+from citysweep.model.numerics.fastmath import clip
 from citysweep.model.protocol import Array
 
 # Where the best saving would jump, it rises instead by this much for each unit of cash.
 _STEEPEST = 3.0
 
+# Intervals are counted without a sign, which spares numba a test at every index.
+FIRST: Any = np.uint64(0)
+ONE: Any = np.uint64(1)
+
 
 @inlined
 def interval(grid: Array, x: float, near: int) -> int:
     """The interval of a rising grid that holds x, or the one at the nearer end."""
-    while near < grid.size - 2 and grid[near + 1] <= x:
-        near += 1
-    while near > 0 and grid[near] > x:
-        near -= 1
+    while near < np.uint64(grid.size - 2) and grid[near + ONE] <= x:
+        near += ONE
+    while near > FIRST and grid[near] > x:
+        near -= ONE
     return near
 
 
 @inlined
 def position(low: float, high: float, x: float) -> float:
     """How far x lies from low to high, between 0 and 1."""
-    return min(max((x - low) / max(high - low, 1e-100), 0.0), 1.0)
+    return clip((x - low) / max(high - low, 1e-100), 0.0, 1.0)
 
 
 @inlined
@@ -68,10 +77,10 @@ def save(
     worth: Array,
 ) -> None:
     """What is `saved` out of each budget, and what the future is then `worth`."""
-    low = 0
+    low = FIRST
     for column in range(budgets.size):
         low = interval(chosen_at, budgets[column], low)
-        high = low + 1
+        high = low + ONE
         along = position(chosen_at[low], chosen_at[high], budgets[column])
         width = savings[high] - savings[low]
         saved[column] = savings[low] + along * width

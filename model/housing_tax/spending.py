@@ -7,8 +7,9 @@ negative for a landlord.
 from typing import NamedTuple
 
 from citysweep.model.housing_tax.economy import Tastes
-from citysweep.model.numerics.compiling import inlined
+from citysweep.model.numerics.compiling import inlined, lean_step
 from citysweep.model.numerics.fastmath import clip, exp, log
+from citysweep.model.protocol import Array
 
 INFEASIBLE = -1e200
 _TINY = 1e-9
@@ -39,39 +40,62 @@ def dwelling(tastes: Tastes, size: float, rent: float, rent_kept: float) -> Dwel
 
 
 @inlined
-def space_wanted(tastes: Tastes, home: Dwelling, spending: float) -> float:
-    """A renter's or a landlord's own space (B.3)."""
+def trade(tastes: Tastes, home: Dwelling, spending: float) -> tuple[float, float]:
+    """The share of such households who rent or let, and the space that they trade (B.3)."""
+    whole = home.size_power * exp((1 - tastes.housing_share) * log(max(spending, 1e-100)))
+    trading = _letting(tastes, home, spending, whole)[1]
     resources = spending + home.space_price * home.size - home.letting_cost
-    return tastes.housing_share * resources / home.space_price
+    return trading, trading * abs(home.size - tastes.housing_share * resources / home.space_price)
+
+
+@lean_step
+def fill_enjoyment(
+    tastes: Tastes, home: Dwelling, spending: Array, utility: Array, slope: Array, bundle: Array
+) -> None:
+    """From each amount of spending: the period's `utility`, its `slope`, and the `bundle`."""
+    goods_share, curvature = 1 - tastes.housing_share, 1 - tastes.risk_aversion
+    _fill_powers(spending, goods_share, bundle, 1e-100)
+    for column in range(spending.size):
+        whole = home.size_power * bundle[column]
+        gain, lets = _letting(tastes, home, spending[column], whole)
+        bundle[column] = whole + home.bundle_per_good * max(gain - home.letting_cost, 0.0)
+        whole_slope = goods_share * whole / max(spending[column], 1e-3)
+        slope[column] = lets * home.bundle_per_good + (1 - lets) * whole_slope
+    _fill_powers(bundle, curvature, utility, _TINY)
+    for column in range(spending.size):
+        power = utility[column]
+        utility[column] = (power - 1) / curvature if bundle[column] > _TINY else INFEASIBLE
+        slope[column] *= power / max(bundle[column], _TINY)
+
+
+@lean_step
+def _fill_powers(bases: Array, exponent: float, powers: Array, least: float) -> None:
+    """Two short loops take half the time of one, in which each `exp` waits for its `log`."""
+    if exponent == -1:  # the usual risk aversion, 2
+        for at in range(bases.size):
+            powers[at] = 1 / max(bases[at], least)
+        return
+    for at in range(bases.size):
+        powers[at] = exponent * log(max(bases[at], least))
+    for at in range(bases.size):
+        powers[at] = exp(powers[at])
 
 
 @inlined
-def letting(tastes: Tastes, home: Dwelling, spending: float) -> tuple[float, float, float]:
-    """The bundle from living in the whole house, the gain from letting in goods before its cost,
-    and the share of such households who let."""
+def _letting(tastes: Tastes, home: Dwelling, spending: float, whole: float) -> tuple[float, float]:
+    """The gain from letting, in goods and before its cost, and the share of households who let.
+
+    `whole` is the bundle from living in the whole house.
+    """
     share, rent_of_all = tastes.housing_share, home.space_price * home.size
-    whole = home.size_power * exp((1 - share) * log(max(spending, 1e-100)))
     has_spare_room = (share * spending < (1 - share) * rent_of_all) | (home.size == 0)
     gain = spending + rent_of_all - whole / home.bundle_per_good if has_spare_room else 0.0
-    return whole, gain, _share_who_let(tastes, home, gain, spending + rent_of_all)
-
-
-@inlined
-def enjoyment(tastes: Tastes, home: Dwelling, spending: float) -> tuple[float, float]:
-    """The period's utility, and its slope in spending."""
-    whole, gain, lets = letting(tastes, home, spending)
-    bundle = whole + home.bundle_per_good * max(gain - home.letting_cost, 0.0)
-    whole_slope = (1 - tastes.housing_share) * whole / max(spending, 1e-3)
-    bundle_slope = lets * home.bundle_per_good + (1 - lets) * whole_slope
-    curvature, floored = 1 - tastes.risk_aversion, max(bundle, _TINY)
-    power = exp(curvature * log(floored))
-    utility = (power - 1) / curvature if bundle > _TINY else INFEASIBLE
-    return utility, power / floored * bundle_slope
+    return gain, _share_who_let(tastes, home, gain, spending + rent_of_all)
 
 
 @inlined
 def spending_at(tastes: Tastes, home: Dwelling, marginal_utility: float) -> float:
-    """The inverse of the slope of `enjoyment`."""
+    """The inverse of the slope of utility."""
     share, curvature = tastes.housing_share, 1 - tastes.risk_aversion
     log_marginal = log(max(marginal_utility, 1e-100))
     resources = exp((log_marginal - curvature * log(home.bundle_per_good)) / (curvature - 1))

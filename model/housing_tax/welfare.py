@@ -1,6 +1,7 @@
 """Who loses, and by how much: the baseline's households, set down in the reformed economy."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -9,12 +10,14 @@ from citysweep.model.housing_tax.distribution import live_period
 from citysweep.model.housing_tax.economy import Economy, labour_income
 from citysweep.model.housing_tax.equilibrium import SteadyState
 from citysweep.model.housing_tax.household import Value, empty_choices, step_back
+from citysweep.model.housing_tax.transition import Transition
 from citysweep.model.protocol import Array
 
 TENURES = ("all", "owners", "renters", "landlords")
 
 _INDIFFERENCE = 1e-7  # in goods: the solver's noise
-_BISECTIONS = 24
+_GIFT_TOLERANCE = 1e-7  # in goods, on average over households
+_NEWTON_STEPS, _BISECTIONS = 10, 24
 _LARGEST_GIFT = 5.0  # beyond all that the household has
 
 
@@ -23,7 +26,7 @@ class Comparison:
     """Households keep their age, income, house and savings, and face `terms` and then `ahead`."""
 
     economy: Economy
-    baseline: SteadyState
+    baseline: SteadyState | Transition
     terms: Terms
     ahead: Value
 
@@ -40,24 +43,33 @@ class Comparison:
 
     def gifts(self) -> Array:
         """The cash, paid once, that leaves each household as well off as in the baseline."""
-        terms, direction = self.terms, self._direction()
+        terms, before, value = self.terms, self.baseline, self._value
+        direction = self._direction()
         wealth = terms.gross_return * terms.inherited + terms.proceeds[:, None]
         means = np.maximum(terms.net_income[:, None, None] + wealth, 0)
         low = np.where(direction > 0, -means, 0.0)
         high = np.where(direction < 0, means + _LARGEST_GIFT, 0.0)
-        choices = empty_choices(self.economy)
-        for _ in range(_BISECTIONS if direction.any() else 0):
-            gift = (low + high) / 2
+        gift, choices = np.zeros_like(low), empty_choices(self.economy)
+        for attempt in range(_NEWTON_STEPS + _BISECTIONS):
+            worth_of_cash = np.maximum(value.slope / terms.gross_return, 1e-100)
+            newton = gift + (before.value.level - value.level) / worth_of_cash
+            is_sound = (low <= newton) & (newton <= high) & (attempt < _NEWTON_STEPS)
+            last, gift = gift, np.where(is_sound, newton, (low + high) / 2)
+            if np.vdot(before.mass, np.abs(gift - last)) < _GIFT_TOLERANCE:
+                break
             value = step_back(self.economy, terms, self.ahead, choices, gift)
-            is_enough = value.level >= self.baseline.value.level
+            is_enough = value.level >= before.value.level
             low, high = np.where(is_enough, low, gift), np.where(is_enough, gift, high)
-        return np.asarray((low + high) / 2)
+        return gift
+
+    @cached_property
+    def _value(self) -> Value:
+        return step_back(self.economy, self.terms, self.ahead, empty_choices(self.economy))
 
     def _direction(self) -> Array:
         """1 in the states that gain, −1 in those that lose, and 0 in the others."""
         before = self.baseline.value
-        after = step_back(self.economy, self.terms, self.ahead, empty_choices(self.economy))
-        change = after.level - before.level
+        change = self._value.level - before.level
         return np.asarray(np.sign(change) * (np.abs(change) > _INDIFFERENCE * before.slope))
 
     def _by_tenure(self, mass: Array) -> Array:

@@ -33,6 +33,7 @@ def test_the_population_is_stationary_and_of_the_right_ages(economy, baseline):
         ({}, None),
         ({"imputed_rent_taxed": 0.6, "mortgage_deduction": 0.3}, Prices(0.9, 0.2, 0.33)),
         ({"first_time_credit": 0.1, "all_buyers_credit": 0.3}, Prices(1.03, 0.24, 0.29)),
+        ({"pension_taxed": 0.5, "premium_deductible": 1.0}, None),
         pytest.param({}, Prices(0.4, 0.1, 0.2), id="a crash that bankrupts some"),
     ],
 )
@@ -84,3 +85,17 @@ def test_a_windfall_is_compensated_by_its_opposite(economy, parameters, baseline
     in_percent = 100 * windfall / labour_income(economy)
     assert comparison.costs() == pytest.approx((max(-in_percent, 0), in_percent), abs=1e-4)
     np.testing.assert_allclose(comparison.losers(), 100 * (windfall < 0), atol=1e-6)
+
+
+def test_gifts_are_those_that_bisection_finds(economy, parameters, baseline):
+    reform = replace(parameters, imputed_rent_taxed=1.0)
+    terms = period_terms(economy, reform, Prices(0.7, 0.2, 0.3), 1.0)
+    low, high = np.full_like(baseline.mass, -8.0), np.full_like(baseline.mass, 8.0)
+    for _ in range(27):
+        gift = (low + high) / 2
+        value = step_back(economy, terms, baseline.value, empty_choices(economy), gift)
+        is_enough = value.level >= baseline.value.level
+        low, high = np.where(is_enough, low, gift), np.where(is_enough, gift, high)
+    found = Comparison(economy, baseline, terms, baseline.value).gifts()
+    assert np.vdot(baseline.mass, np.abs(found - gift)) < 1e-6
+    assert np.vdot(baseline.mass, np.abs(gift)) > 0.01

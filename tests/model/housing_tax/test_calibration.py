@@ -16,9 +16,10 @@ def test_the_targets_are_the_sources_baseline():
         assert target == pytest.approx(printed[name] / (1 if name == "price_to_rent" else 100))
 
 
-def test_the_default_preset_meets_the_targets(solved):
+@pytest.mark.parametrize("preset", ["calibrated", "taxed-pensions"])
+def test_a_preset_meets_the_targets(solved, preset):
     for name, target in TARGETS.items():
-        assert solved().outputs[name] == pytest.approx(target, rel=0.001), name
+        assert solved(preset=preset).outputs[name] == pytest.approx(target, rel=0.001), name
 
 
 def test_the_default_preset_is_what_its_study_finds(client, tmp_path):
@@ -34,5 +35,5 @@ def test_a_wide_grid_does_not_bind_and_misses_only_the_rent(solved):
     outputs = solved(preset="wide-grid").outputs
     gaps = {name: outputs[name] / target - 1 for name, target in TARGETS.items()}
     assert outputs["largest_house_share"] < 1e-4
-    assert gaps.pop("price_to_rent") == pytest.approx(0.0935, abs=0.002)
+    assert gaps.pop("price_to_rent") == pytest.approx(0.0869, abs=0.002)
     assert max(map(abs, gaps.values())) < 0.02

@@ -17,7 +17,9 @@ def resources(p, prices, income, is_retired, owned, savings, size):
     worn = 1 - (1 - p.depreciation) ** 5
     earned = ((1 + p.interest_rate) ** 5 - 1) * np.maximum(savings, 0)
     paid = ((1 + p.interest_rate + p.mortgage_premium) ** 5 - 1) * np.maximum(-savings, 0)
-    tax = p.income_tax * np.maximum(income - p.mortgage_deduction * paid, 0)
+    deducted_at = p.interest_rate + p.premium_deductible * p.mortgage_premium  # r in (B.7)
+    deducted = p.mortgage_deduction * ((1 + deducted_at) ** 5 - 1) * np.maximum(-savings, 0)
+    tax = p.income_tax * np.maximum(income * (p.pension_taxed if is_retired else 1) - deducted, 0)
     levy = 0 if is_retired else income * p.replacement_rate / (9 * (1 - p.retiree_survival))
     cash = income - tax - levy + prices.transfer + savings + (1 - p.capital_tax) * earned - paid
     cash = cash + prices.house * ((1 - worn) * owned - size)
@@ -50,11 +52,12 @@ def in_consumption(p, economy, group, found, searched):
 
 
 REFORMS = {"imputed_rent_taxed": 0.5, "mortgage_deduction": 0.4}
+TAXES = {"pension_taxed": 0.7, "premium_deductible": 1.0}
 CREDITS = {"first_time_credit": 0.2, "all_buyers_credit": 0.1}
 
 
 @pytest.mark.parametrize(
-    "changes", [{}, REFORMS | CREDITS, {"risk_aversion": 1.0}, {"risk_aversion": 4.0}]
+    "changes", [{}, TAXES, REFORMS | CREDITS, {"risk_aversion": 1.0}, {"risk_aversion": 4.0}]
 )
 def test_one_period_agrees_with_a_search_over_every_choice(parameters, changes):
     p = replace(parameters, **changes)
@@ -81,8 +84,9 @@ def test_one_period_agrees_with_a_search_over_every_choice(parameters, changes):
     assert np.abs(gaps).max() < 1e-3
 
 
-def test_retirees_agree_with_value_iteration_on_a_fine_grid(parameters):
-    p = replace(parameters, house_size_range=1.5)
+@pytest.mark.parametrize("pension_taxed", [0.0, 1.0])
+def test_retirees_agree_with_value_iteration_on_a_fine_grid(parameters, pension_taxed):
+    p = replace(parameters, house_size_range=1.5, pension_taxed=pension_taxed)
     economy, prices = build_economy(p), Prices(1.0, 0.23, 0.3)
     state = households_at(economy, p, prices)
     grids = [

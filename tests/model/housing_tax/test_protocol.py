@@ -99,7 +99,8 @@ def test_a_rental_market_that_nearly_vanishes_still_clears(monkeypatch):
     tastes = {"renter_utility": 0.7, "risk_aversion": 3.7, "housing_share": 0.265}
     houses = {"smallest_house": 0.59, "landlord_cost": 0.045, "depreciation": 0.027}
     finance = {"interest_rate": 0.007, "down_payment": 0.087, "income_tax": 0.193}
-    point = values(savings_points=32, **tastes, **houses, **finance)
+    taxes = {"pension_taxed": 1.0, "premium_deductible": 1.0, "discount_factor": 1.004332}
+    point = values(savings_points=32, **tastes, **houses, **finance, **taxes)
     outputs = evaluate(housing_tax, point, Context(outputs=PRICE)).outputs
     assert brackets
     assert outputs["ownership_rate"] > 0.99

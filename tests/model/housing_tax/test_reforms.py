@@ -13,7 +13,7 @@ def test_taxing_imputed_rent_lowers_ownership_debt_and_the_price(solved):
     before = solved().outputs
     after = [solved("tax-imputed-rent", supply_elasticity=e).outputs for e in (0, 2.5, 6)]
     for outputs in after:
-        assert outputs["ownership_rate"] < before["ownership_rate"] - 0.1
+        assert outputs["ownership_rate"] < before["ownership_rate"] - 0.05
         assert outputs["mean_ltv"] < before["mean_ltv"] - 0.05
         assert outputs["imputed_rent_tax_loss"] == 0
     assert after[0]["house_price"] < after[1]["house_price"] < after[2]["house_price"] < 1
@@ -66,6 +66,12 @@ def test_with_no_reform_the_path_is_flat_and_nobody_loses(solved):
     assert outputs["net_gain_on_impact"] == outputs["net_gain"] == outputs["welfare"] == 0
 
 
+def test_taxed_pensions_are_what_makes_ending_the_deduction_costly(solved):
+    untaxed, taxed = (solved("end-deduction", preset=name) for name in (None, "taxed-pensions"))
+    assert taxed.outputs["compensation"] > 4 * untaxed.outputs["compensation"]
+    assert solved().outputs["transfers"] == pytest.approx(38.57, abs=0.5)  # Table E.2
+
+
 def test_ownership_rises_over_working_life(solved):
     assert (np.diff(solved().outputs["ownership_by_age"][:-1]) > 0).all()
 
@@ -75,4 +81,4 @@ def test_a_finer_solution_changes_little(solved, finer):
     usual, fine = solved("end-deduction").outputs, solved("end-deduction", **finer).outputs
     for name in ("ownership_rate", "landlord_share", "mean_ltv", "house_price", "rent"):
         assert fine[name] == pytest.approx(usual[name], abs=0.005), name
-    assert fine["net_gain"] == pytest.approx(usual["net_gain"], rel=0.05)
+    assert fine["net_gain"] == pytest.approx(usual["net_gain"], rel=0.01)
