@@ -29,7 +29,7 @@ from citysweep.model.results.labels import (
 
 MOST_OUTPUT_NUMBERS = 10_000_000
 
-_PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.int64})
+PLAIN_NUMBERS = frozenset({float, int, bool, np.float64, np.int64})
 _TEXT_LIKE = (str, os.PathLike, datetime.date, datetime.timedelta, np.datetime64)
 
 
@@ -128,7 +128,7 @@ def _from_sequence(items: Sequence[Any]) -> Labelled:
     """A list's arrays may differ in length and labels. A tuple's are then different things."""
     fields = getattr(items, "_fields", None)
     first = Axis() if fields is None else Axis(list(fields), index="")
-    if _PLAIN_NUMBERS.issuperset(map(type, items)):
+    if PLAIN_NUMBERS.issuperset(map(type, items)):
         return Labelled(_cells(np.array(items)), (first,))
     parts = [as_array(item) for item in items]
     model = next((part for part in parts if not is_blank(part.values)), parts[0])

@@ -9,7 +9,8 @@ import numpy as np
 
 from citysweep.model.errors import NotConverged
 from citysweep.model.names import free_name
-from citysweep.model.results.arrays import Labelled, NoArray, as_array, is_pandas
+from citysweep.model.protocol import Array
+from citysweep.model.results.arrays import PLAIN_NUMBERS, Labelled, NoArray, as_array, is_pandas
 from citysweep.model.results.labels import key_of, pandas_labels
 
 Fields = Iterable[tuple[Any, Any]]
@@ -22,7 +23,7 @@ class Flattened:
     """The arrays in what was added, and for each thing left out, what it was."""
 
     def __init__(self) -> None:
-        self.arrays: dict[str, float | Labelled] = {}
+        self.arrays: dict[str, float | Array | Labelled] = {}
         self.left_out: dict[str, str] = {}
         self.unconverged: list[str] = []
 
@@ -44,10 +45,15 @@ class Flattened:
     def _add_all(self, prefix: str, fields: Fields, depth: int) -> None:
         names: set[str] = set()
         for key, value in fields:
-            name = free_name(prefix + (key if type(key) is str else key_of(key)), names)
+            name = prefix + (key if type(key) is str else key_of(key))
+            name = free_name(name, names) if name in names else name
             names.add(name)
-            if type(value) is float and not prefix:
-                self.arrays[name] = value
+            if not prefix and type(value) in PLAIN_NUMBERS:
+                self.arrays[name] = float(value)
+            elif (
+                not prefix and type(value) is np.ndarray and value.ndim and value.dtype.kind in "fi"
+            ):
+                self.arrays[name] = value.astype(float)
             else:
                 self._add(name, value, depth + 1)
 

@@ -57,7 +57,7 @@ class Reading:
                 arrays |= _under_another_name(name, arrays, bare_name)
         labelled = {}
         for name, array in arrays.items():
-            if isinstance(array, float):
+            if not isinstance(array, Labelled):
                 self.outputs[name] = array
                 continue
             if name in model.outputs:
@@ -163,9 +163,7 @@ def is_among(name: str, wanted: Collection[str]) -> bool:
     return True
 
 
-def _under_another_name(
-    name: str, arrays: Mapping[str, float | Labelled], bare_name: str
-) -> dict[str, float | Labelled]:
+def _under_another_name(name: str, arrays: Mapping[str, Any], bare_name: str) -> dict[str, Any]:
     """`policy_` as a cube has it, or one label of a Series, or one column of a DataFrame."""
     if name.endswith("_") and name[:-1] in arrays:
         return {name: arrays[name[:-1]]}
