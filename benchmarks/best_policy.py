@@ -1,6 +1,6 @@
 """`optimize` on `city` against dense sweeps, and its shadow prices against searching again.
 
-    python benchmarks/best_policy.py [2] [3] [--stores FOLDER] [--workers N]
+    python benchmarks/best_policy.py [2] [3] [--stores FOLDER] [--workers N] [--wealth-points N]
 
 The question is the most welfare at no more forgone rent than today's. No point of a grid lies just
 on that limit, so the sweep's best is also interpolated to it along the mandate.
@@ -20,7 +20,7 @@ from citysweep.cluster.client import connected
 
 COST = "forgone_rent_dollars"
 RANGES = {"mandate": (0, 3), "rc_rent_ratio": (0.2, 0.9), "rc_income_cap": (0.2, 0.6)}
-GRIDS = {2: (31, 29), 3: (16, 15, 9)}
+GRIDS = {2: (25, 22), 3: (13, 11, 9)}
 MOVE = 0.02
 
 
@@ -34,13 +34,13 @@ def best_on_the_limit(cube: xr.Dataset, limit: float) -> float:
     return max(found)
 
 
-def compared(size: int, folder: Path, cluster: object) -> list[object]:
+def compared(size: int, folder: Path, **shared: object) -> list[object]:
     free = dict(list(RANGES.items())[:size])
 
     def searched(name: str, limit: float | str) -> xr.Dataset:
         limits, store = {COST: {"at_most": limit}}, folder / f"{name}-{size}.zarr"
         keys = {"maximize": "welfare", "subject_to": limits, "groups": []}
-        found = citysweep.optimize("city", free, **keys, store=store, cluster=cluster)
+        found = citysweep.optimize("city", free, **keys, store=store, **shared)
         assert found.attrs["outcome"] == "optimum"
         return found
 
@@ -49,14 +49,14 @@ def compared(size: int, folder: Path, cluster: object) -> list[object]:
     eased, tightened = (searched(f"moved{m:+}", limit * (1 + m)) for m in (MOVE, -MOVE))
     axes = {name: np.linspace(*free[name], n) for name, n in zip(free, GRIDS[size], strict=True)}
     store = folder / f"dense-{size}.zarr"
-    cube = citysweep.sweep("city", axes, outputs=["welfare", COST], store=store, cluster=cluster)
-    assert not (cube.status == 3).any()
+    cube = citysweep.sweep("city", axes, outputs=["welfare", COST], store=store, **shared)
     return [
         size,
         f"{best.objective.item():.4f}",
         f"{cube.welfare.where(cube[COST] <= limit).max().item():.4f}",
         f"{best_on_the_limit(cube, limit):.4f}",
         f"{best.sizes['trial']} of {cube.status.size:,}",
+        f"{(best.status == 3).sum().item()} and {(cube.status == 3).sum().item()}",
         f"{1000 * best.shadow_price.item():.4f}",
         f"{1000 * (eased.objective - tightened.objective).item() / (2 * MOVE * limit):.4f}",
     ]
@@ -67,11 +67,14 @@ if __name__ == "__main__":
     parser.add_argument("sizes", nargs="*", type=int, help="parameters: 2, 3 or, by default, both")
     parser.add_argument("--stores", type=Path, help="keep the stores here, and reuse them")
     parser.add_argument("--workers", type=int)
+    parser.add_argument("--wealth-points", type=int, help="a coarser grid, to be quick")
     options = parser.parse_args()
+    fixed = {"wealth_points": options.wealth_points} if options.wealth_points else {}
     with tempfile.TemporaryDirectory() as scratch, connected(workers=options.workers) as client:
         rows = [
-            compared(n, options.stores or Path(scratch), client) for n in options.sizes or GRIDS
+            compared(n, options.stores or Path(scratch), fixed=fixed, cluster=client)
+            for n in options.sizes or GRIDS
         ]
     welfare = ["Welfare (%): `optimize`", "Sweep's best", "Interpolated to the limit"]
     prices = ["Shadow price, per $ billion", f"By moving the limit {MOVE:.0%} each way"]
-    print_table(["Parameters", *welfare, "Solves", *prices], rows)
+    print_table(["Parameters", *welfare, "Solves", "Failed", *prices], rows)

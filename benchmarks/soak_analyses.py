@@ -14,16 +14,15 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from contextlib import redirect_stderr, suppress
+from contextlib import closing, redirect_stderr, suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from soak import PATIENCE_SECONDS, local_workers, read, run_to_end
+from soak import PATIENCE_SECONDS, Cluster, read, run_to_end
 
 import citysweep
-from citysweep.cluster.client import connected
 from citysweep.store.store import Store
 
 MODEL = """
@@ -126,18 +125,19 @@ def check_identical(store: Path, unbroken: Path) -> None:
 
 
 def broken_run(
-    job: tuple[Path, dict[str, object], str], total: int, kills: int, chance: random.Random
+    store: Path, kind: str, cluster: Cluster, total: int, kills: int, chance: random.Random
 ) -> Counter[str]:
     """The kills are spread over the run. If it ends before the last, there are fewer."""
     killed: Counter[str] = Counter()
-    store, client, done = job[0], start(*job), 0
+    job = (store, SPECS[kind], cluster.relay.address)
+    client, done = start(*job), 0
     try:
         for share in sorted(chance.uniform(-0.1, 1) for _ in range(kills)):
             await_moment(client, store, share * total, chance)
             if not client.is_alive():
                 break
-            if chance.random() < 0.2 and (workers := local_workers()):
-                chance.choice(workers).kill()  # the cluster replaces it
+            if chance.random() < 0.2:
+                cluster.kill_worker(chance.randrange(2))
                 killed["worker"] += 1
                 continue
             client.kill()
@@ -155,15 +155,15 @@ def broken_run(
     return killed
 
 
-def soak(kind: str, folder: Path, scheduler: str, kills: int, seed: int) -> None:
+def soak(kind: str, folder: Path, cluster: Cluster, kills: int, seed: int) -> None:
     unbroken, chance = folder / f"{kind}.zarr", random.Random(seed)
     (folder / "slow").unlink(missing_ok=True)
-    run_to_end(start(unbroken, SPECS[kind], scheduler))
+    run_to_end(start(unbroken, SPECS[kind], cluster.relay.address))
     (folder / "slow").touch()
     killed: Counter[str] = Counter()
     while left := kills - killed.total():
         store = Path(tempfile.mkdtemp(dir=folder)).with_suffix(".zarr")
-        killed += broken_run((store, SPECS[kind], scheduler), stored(unbroken), left, chance)
+        killed += broken_run(store, kind, cluster, stored(unbroken), left, chance)
         check_identical(store, unbroken)
     print(
         f"{kind}: after {killed['client']} kills of the client and {killed['worker']} of workers, "
@@ -178,9 +178,9 @@ if __name__ == "__main__":
     parser.add_argument("--kills", type=int, default=20)
     parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    with tempfile.TemporaryDirectory() as scratch, connected(workers=2) as cluster:
+    with tempfile.TemporaryDirectory() as scratch, closing(Cluster(Path(scratch))) as cluster:
         Path(scratch, "toy.py").write_text(MODEL)
-        address = cluster.scheduler.address
-        run_to_end(start(Path(scratch, "fit.zarr"), FIT, address))
+        cluster.start()
+        run_to_end(start(Path(scratch, "fit.zarr"), FIT, cluster.relay.address))
         for name in options.kinds or SPECS:
-            soak(name, Path(scratch), address, options.kills, options.seed)
+            soak(name, Path(scratch), cluster, options.kills, options.seed)

@@ -20,8 +20,9 @@ def resolve_policy(
     """What a policy changes in a preset."""
     if not isinstance(policy, str | os.PathLike | None):
         raise InputError(f"a policy is a name or a policy search's store, not {policy!r}")
-    stored = stored_policy(model, policy, folder)
-    return policy_changes(model, policy and os.fspath(policy), preset) if stored is None else stored
+    name = None if policy is None else os.fspath(policy)
+    stored = stored_policy(model, name, folder)
+    return policy_changes(model, name, preset) if stored is None else stored
 
 
 def stored_policy(model: Model, policy: Any, folder: Path) -> dict[str, Value] | None:

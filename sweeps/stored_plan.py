@@ -36,7 +36,7 @@ def plan_resume(
             fields["chain_length"] = spec.get("chain_length")
             fields["fixed"] = restored({}, spec["fixed"])
             given = validated(SweepSpec, {"model": reference, **fields})
-            described = {key: spec[key] for key in ("sample", "points", "policies") if key in spec}
+            described = {k: v for k, v in spec.items() if k in ("sample", "points", "policies")}
             dimensions = [
                 _dimension(store, loaded, name) for name in store.variables["status"].dims
             ]

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, FloatDistribution
+from optuna.study import StudyDirection
 from optuna.trial import TrialState
 
 from citysweep.calibration.search.optuna_trials import quiet_optuna
@@ -24,7 +25,7 @@ def policy_study(found: "xarray.Dataset") -> optuna.Study:
     spec = json.loads(found.attrs["spec"])
     distributions = {name: _distribution(given) for name, given in spec["free"].items()}
     with quiet_optuna():
-        direction = "maximize" if spec["maximize"] else "minimize"
+        direction = StudyDirection.MAXIMIZE if spec["maximize"] else StudyDirection.MINIMIZE
         study = optuna.create_study(study_name="best policy", direction=direction)
     moments = found["moment"].values.tolist()
     columns = ("status", "feasible", "value", "searched_value", "simulated", "stage", "message")

@@ -64,7 +64,8 @@ class Goal(Targets):
 
     def excess(self, simulated: Array, levels: Array) -> Array:
         """By how much each limit is broken: 0 or less where it is met."""
-        return np.array([limit.sign for limit in self.limits]) * (self.limited(simulated) - levels)
+        signs = [limit.sign for limit in self.limits]
+        return np.asarray(signs * (self.limited(simulated) - levels))
 
     def as_json(self) -> dict[str, Any]:
         subject_to: dict[str, dict[str, Any]] = {}

@@ -45,5 +45,7 @@ def compared(model: Model, names: Sequence[str], today: Evaluated, best: Evaluat
         labels = [coords.get(dim, range(n)) for dim, n in zip(dims, after.shape, strict=True)]
         for index in np.ndindex(after.shape):
             moment = Moment(name, tuple(str(a[i]) for a, i in zip(labels, index, strict=True)))
-            groups.append(Group(str(moment), about.units, before[index], after[index]))
+            groups.append(
+                Group(str(moment), about.units, float(before[index]), float(after[index]))
+            )
     return groups

@@ -86,7 +86,7 @@ class Ground:
 
     def heights(self, trial: Trial) -> Array:
         excess = self.problem.targets.excess(trial.simulated, self.levels)
-        return np.concatenate([[trial.loss], excess]) / self.spreads
+        return np.asarray(np.append(trial.loss, excess) / self.spreads)
 
     def rank(self, trial: Trial) -> tuple[float, float]:
         """How far the limits are broken, and then the loss. Lower is better."""

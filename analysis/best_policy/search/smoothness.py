@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from citysweep.analysis.best_policy.search.ground import NEGLIGIBLE, Ground
 from citysweep.analysis.best_policy.search.quadratics import Quadratics, fitted, terms_in
@@ -46,7 +47,7 @@ def are_level(ground: Ground, centre: Trial, probes: list[Trial]) -> bool:
     return bool((np.abs(changes[:, _that_matter(ground.heights(centre), changes)]) < 1e-13).all())
 
 
-def _that_matter(here: Array, changes: Array) -> Array:
+def _that_matter(here: Array, changes: Array) -> NDArray[np.intp]:
     """The positions of the loss, and of the limits that lie within reach."""
     is_in_reach = here + 2 * np.abs(changes).max(axis=0) >= 0
     return np.flatnonzero(is_in_reach | (np.arange(len(here)) == 0))

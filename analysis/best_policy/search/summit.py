@@ -81,7 +81,7 @@ def _is_pole(ground: Ground, trial: Trial) -> bool:
 def _tested(ground: Ground, centre: Trial, stage: str) -> Search[Summit]:
     place, size = ground.place(centre), ground.problem.size
     box = box_of(place, TEST_RADIUS)
-    scattered = ground.chance.uniform(*box.T, (terms_in(size) - size + 2, size))
+    scattered = ground.chance.uniform(box[:, 0], box[:, 1], (terms_in(size) - size + 2, size))
     places = [*probe_places(place, TEST_RADIUS), *(place + TEST_RADIUS * scattered)]
     trials = yield from ground.tried_beside(centre, places, stage)
     quadratics, error, fits = fit_around(ground, centre, TEST_RADIUS)

@@ -159,5 +159,6 @@ def _groups_sheet(found: xr.Dataset) -> Sheet:
             values = [float(groups[column][n]) for column in columns]
             verdict = {1: "wins", -1: "loses"}.get(np.sign(values[-1]), "")
             rows.append(Row([label], [*map(number_cell, values, forms), Cell(verdict)]))
+    note = "A group that wins as a whole may have members who lose."
     headers = [["Today"], ["Best"]] * has_levels + [["Change"], ["Against today"]]
-    return Sheet("Who wins and who loses", ["Group"], headers, rows, [], (len(columns),))
+    return Sheet("Who wins and who loses", ["Group"], headers, rows, [note], (len(columns),))
