@@ -29,14 +29,13 @@ from citysweep.analysis.recalibration.fits import (
 from citysweep.analysis.recalibration.plan import from_fits
 from citysweep.calibration.evaluator import UnknownMoment
 from citysweep.cluster.client import check_choice, connected
-from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.errors import InputError
 from citysweep.model.messages import tell_user
 from citysweep.model.status import Status
 from citysweep.store.progress import OnProgress, Reporter
 from citysweep.store.store import ANALYSIS, Store, holding
 from citysweep.store.summary import Summary, count_statuses, summarise
 from citysweep.sweeps import sweep_run
-from citysweep.sweeps.cube.layout import NameClash
 from citysweep.sweeps.cube.setup import create_cube, prepare
 from citysweep.sweeps.design.points import Mask
 from citysweep.sweeps.sweep_run import Connect, solve_pending
@@ -74,9 +73,8 @@ def run_analysis(
             reporter = Reporter(run, on_progress, notify)
             job = _Job(analysis, store, reporter, lambda: nullcontext(client()), retry_failed)
             job.complete(accept_model_change)
-    except (NameClash, UnknownMoment):
-        # The spec is wrong, and the corrected one would be refused as different.
-        if is_new and not (store.read("status") == Status.OK).any():
+    except UnknownMoment:
+        if is_new:  # its calibrations would stand in the way of the mended spec
             store.folder.remove("")
         raise
     return summarise(store, verify=False)
@@ -156,13 +154,11 @@ class _Job:
             except InputError as error:
                 excuses[key] = str(error)
         methods = {key: method_for(uncertainty, each) for key, each in estimates.items()}
-        numbers = [name for name in store.outputs if store.variables[name].dtype == "<f8"]
-        names = [name for name in numbers if name in (uncertainty.outputs or numbers)]
-        is_solved = (store.read("status") == Status.OK).any()
-        for name in (uncertainty.outputs or ()) if is_solved else ():
-            if name not in names:
-                raise unknown_name("output", name, numbers, "under uncertainty")
-        blank = self._analysis.band_arrays({n: store.variables[n] for n in names}, estimates)
+        outputs = {name: store.variables[name] for name in store.outputs}
+        names = [name for name, output in outputs.items() if uncertainty.covers(name, output)]
+        if is_solved := (store.read("status") == Status.OK).any():
+            uncertainty.refuse_absent(outputs)
+        blank = self._analysis.band_arrays(outputs, estimates)
         own = [name for name in store.variables if name not in store.derived]
         refuse_clashes(blank, [*own, *(dim for name in own for dim in store.variables[name].dims)])
         perturbed = None

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from citysweep.model.errors import InputError
 from citysweep.store.chunks import Index, Values
 from citysweep.store.store import DERIVED
-from citysweep.sweeps.cube.layout import NameClash
 
 MOMENT, PARAMETER = "moment", "parameter"
 Arrays = dict[str, Values]
@@ -35,7 +35,7 @@ def union(lists: Iterable[Iterable[str]]) -> list[str]:
 
 def refuse_clashes(added: Iterable[str], taken: Iterable[str]) -> None:
     if clashes := sorted(set(added).intersection(taken)):
-        raise NameClash(
-            f"the cube has its own {clashes[0]!r}, which this analysis would add; rename it, or "
-            "leave it out of `outputs`"
+        raise InputError(
+            f"the model has an output or an axis named {clashes[0]!r}, as is an array that this "
+            "analysis adds; rename it"
         )

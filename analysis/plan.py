@@ -52,8 +52,9 @@ class Analysis:
         """For those of a cube's outputs that are to have a band. The bands themselves are blank."""
         if self.uncertainty is None:
             return {}
-        names = self.uncertainty.outputs or outputs
-        wanted = {n: v for n, v in outputs.items() if n in names and v.dtype == "<f8"}
+        wanted = {
+            name: each for name, each in outputs.items() if self.uncertainty.covers(name, each)
+        }
         moments = moments_of(self.calibrations) or union(e.moments for e in self.estimates.values())
         arrays = blank_bands(self.sweep, self.uncertainty, wanted, moments)
         is_delta = self.uncertainty.method == "delta"
@@ -62,7 +63,9 @@ class Analysis:
     def blank_arrays(self) -> Arrays:
         """All that the analysis will add, as far as the model declares its outputs."""
         sweep = self.sweep
-        outputs = output_variables(sweep, declared_layout(sweep.model, sweep.outputs))
+        outputs = output_variables(
+            sweep, declared_layout(sweep.model, sweep.outputs, sweep.taken_names)
+        )
         fits = fit_arrays(sweep, self.calibrations) if self.calibrations else {}
         return self.band_arrays(outputs, {}) | fits
 
@@ -81,15 +84,14 @@ def plan_analysis(
             analysis = Analysis(plan_sweep(rest, folder=folder, presentation=presentation))
         else:
             given, model = read_sweep(rest, folder, source)
-            analysis = Analysis(
-                *plan_recalibration(recalibrate, given, model, folder, presentation)
-            )
+            planned = plan_recalibration(recalibrate, given, model, folder, presentation)
+            analysis = _making_way(Analysis(*planned))
         if uncertainty is not None:
             with blaming(key="uncertainty"):
                 analysis = _with_bands(analysis, uncertainty, rest.get("preset"), folder)
         sweep = analysis.sweep
-        layout = declared_layout(sweep.model, sweep.outputs)
-        taken = [*sweep.design.columns, *layout.outputs, *layout.open_outputs, *layout.sizes]
+        layout = declared_layout(sweep.model, sweep.outputs, sweep.taken_names)
+        taken = [*sweep.design.columns, *layout.outputs, *layout.sizes]
         refuse_clashes(analysis.blank_arrays(), taken)
     return analysis
 
@@ -101,17 +103,24 @@ def plan_resume(
     sweep = stored_plan.plan_resume(store, model, accept_model_change)
     spec = sweep.spec
     try:
-        return Analysis(
+        analysis = Analysis(
             sweep,
             resumed_calibrations(sweep, store.location) if spec.get("recalibrate") else {},
             Uncertainty(**spec["uncertainty"]) if spec.get("uncertainty") else None,
             {key: Estimates.from_json(each) for key, each in spec.get("estimates", {}).items()},
         )
+        return _making_way(analysis) if analysis.calibrations else analysis
     except InputError:
         raise
     except (KeyError, TypeError, AttributeError, ValueError) as error:
         message = f"{store.location} is damaged: its spec is not whole ({error})"
         raise DamagedStore(message) from None
+
+
+def _making_way(analysis: Analysis) -> Analysis:
+    """An output such as `gap` gains a `_`, as one does that has the name of an axis."""
+    reserved = frozenset(fit_arrays(analysis.sweep, analysis.calibrations))
+    return replace(analysis, sweep=replace(analysis.sweep, reserved=reserved))
 
 
 def _with_bands(analysis: Analysis, table: Any, preset: Any, folder: Path) -> Analysis:

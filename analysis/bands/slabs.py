@@ -51,6 +51,8 @@ def _places(store: Store, perturbed: Store, name: str) -> list[Indices] | None:
     places = []
     for axis in range(len(store.variables["status"].dims), len(here.dims)):
         dim = here.dims[axis]
+        if (dim in store.variables) != (dim in perturbed.variables):  # its labels move there alone
+            return None
         ours, theirs = (
             each.read(dim).tolist() if dim in each.variables else list(range(size))
             for each, size in ((store, here.shape[axis]), (perturbed, there.shape[axis + 1]))

@@ -1,14 +1,18 @@
 """The table `[uncertainty]` of a sweep's spec."""
 
+from collections.abc import Mapping
 from statistics import NormalDist
 from typing import Annotated, Any, Literal
 
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
-from citysweep.model.errors import InputError
+from citysweep.model.errors import InputError, unknown_name
+from citysweep.model.results.reading import is_among
 from citysweep.model.settings import wanted_outputs
 from citysweep.specs.schema import validated
+from citysweep.store.chunks import Variable
 from citysweep.store.spec_record import jsonable
+from citysweep.sweeps.cube.layout import LABELS_OF, RETURNED_AS
 from citysweep.sweeps.design.sweep import Sweep
 
 MOST_DRAWS = 100_000
@@ -38,8 +42,25 @@ class Uncertainty(BaseModel):
         """How many standard errors a normal band has on each side."""
         return -NormalDist().inv_cdf(self.tail)
 
+    def covers(self, name: str, output: Variable) -> bool:
+        """Whether an output of the cube is to have a band."""
+        is_named = self.outputs is None or is_among(returned_name(name, output), self.outputs)
+        return is_named and output.dtype == "<f8" and LABELS_OF not in output.attrs
+
+    def refuse_absent(self, outputs: Mapping[str, Variable]) -> None:
+        """The outputs of a model that declares none are known only once the cube is solved."""
+        numbers = [returned_name(name, v) for name, v in outputs.items() if v.dtype == "<f8"]
+        for wanted in self.outputs or ():
+            if not any(is_among(name, [wanted]) for name in numbers):
+                raise unknown_name("output", wanted, numbers, "under uncertainty")
+
     def record(self) -> dict[str, Any]:
         return self.model_dump(exclude={"draws", "seed"} if self.method == "delta" else None)
+
+
+def returned_name(name: str, output: Variable) -> str:
+    """The model's own name for an output of the cube, by which a spec knows it."""
+    return str(output.attrs.get(RETURNED_AS, name))
 
 
 def read_uncertainty(given: Any, sweep: Sweep) -> Uncertainty:
@@ -48,6 +69,7 @@ def read_uncertainty(given: Any, sweep: Sweep) -> Uncertainty:
         if uncertainty.method == "delta" and key in uncertainty.model_fields_set:
             raise InputError(f'{key} has no effect on the delta method; add method = "draws"')
     wanted = wanted_outputs(sweep.model, uncertainty.outputs)
-    if wanted and sweep.outputs and (absent := sorted(wanted - sweep.outputs)):
+    kept = sweep.outputs
+    if wanted and kept and (absent := sorted(name for name in wanted if not is_among(name, kept))):
         raise InputError(f"the sweep does not keep {', '.join(absent)}; add to its `outputs`")
     return uncertainty.model_copy(update={"outputs": wanted and sorted(wanted)})

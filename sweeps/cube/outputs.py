@@ -37,7 +37,7 @@ class CubeOutputs:
     ) -> None:
         self._store, self._sweep, self._route, self._notify = store, sweep, route, notify
         self._cube = Cube(store)
-        self._declared = declared_layout(sweep.model, sweep.outputs, sweep.design.columns)
+        self._declared = declared_layout(sweep.model, sweep.outputs, sweep.taken_names)
         self._layout = self._stored = (
             stored_layout(store, self._declared) if has_ok else self._declared
         )
@@ -111,7 +111,7 @@ class CubeOutputs:
             return []
         return [
             name
-            for name in self._declared.axes.intersection(block.outputs)
+            for name in block.outputs.keys() & self._sweep.design.columns.keys()
             if _are_equal(
                 block.outputs[name], as_stored(self._sweep.design.column_at(name, points))
             )

@@ -17,6 +17,7 @@ class Sweep:
     """`presets` has each preset's values by its label on the axis, or under "" if there is none.
 
     `origins` has the values behind each of the design's settings, before the policy and `fixed`.
+    `reserved` are the names of arrays that an analysis will add, which outputs must make way for.
     """
 
     model: Model
@@ -29,10 +30,15 @@ class Sweep:
     timeout: float | None
     spec: dict[str, Any]
     presentation: dict[str, Any] | None = None
+    reserved: frozenset[str] = frozenset()
 
     @property
     def size(self) -> int:
         return self.design.size
+
+    @property
+    def taken_names(self) -> frozenset[str]:
+        return self.reserved.union(self.design.columns)
 
     @property
     def chain_length(self) -> int | None:

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+import pandas as pd
 
 from citysweep import NoEquilibrium, Output, Parameter, Solution, declare
 
@@ -75,3 +76,16 @@ def weighted(weights=(1.0, 1.0), x=0.0):
 def metro(supply: float = 1.0, amenity: float = 1.0, upzoning: float = 1.0):
     rent = amenity**1.5 / (supply * upzoning) ** 0.7
     return {"rent": rent, "population": supply * upzoning * math.sqrt(rent)}
+
+
+def untidy(a=1.0, x=0.0, cap=math.inf):
+    """Text, a name that the analysis needs, and labels whose order follows the parameter."""
+    order = ["low", "high"] if a > 1.01 else ["high", "low"]
+    shares = pd.Series({"low": a, "high": 3 * a})[order]
+    return {
+        "mean": a,
+        "gap": a * x,
+        "regime": "calm",
+        "prices": {"r": min(2 * a, cap)},
+        "by": shares,
+    }

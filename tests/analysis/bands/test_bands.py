@@ -121,6 +121,16 @@ def test_a_rough_output_gets_a_sound_band_or_a_warning(swept):
     assert drawn.bowl_upper.item() == pytest.approx(0.01 * 5.024, rel=0.1)  # chi-squared
 
 
+def test_outputs_are_matched_by_the_models_names_and_labels(swept, tmp_path):
+    keys = {"recalibrate": once(), "store": tmp_path / "s"}
+    with pytest.raises(InputError, match="unknown output 'regime' under uncertainty"):
+        swept("untidy", {"x": [4]}, uncertainty={"outputs": ["regime"]}, **keys)
+    cube = swept("untidy", {"x": [4]}, uncertainty={"outputs": ["gap", "prices", "by"]}, **keys)
+    assert cube.gap.dims == ("moment",) and cube.gap__std_error.item() == pytest.approx(0.4)
+    assert cube["prices.r_std_error"].item() == pytest.approx(0.2)
+    np.testing.assert_allclose(cube.by_std_error.sel(by_dim_0=["low", "high"]), [[0.1, 0.3]])
+
+
 def test_perturbations_stay_within_the_bounds(swept):
     keys = {"recalibrate": once(0.01, 0.1), "outputs": "line"}
     delta = swept("plain", {"x": [2]}, uncertainty={}, **keys)
