@@ -7,6 +7,7 @@ import re
 import site
 import sys
 import sysconfig
+import threading
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from pathlib import Path
@@ -23,6 +24,8 @@ INSTALLED = tuple(
         site.getusersitepackages(),
     )
 )
+PARSING = threading.Lock()
+"""Python 3.11 can fail when two threads parse at once, as calibrations side by side would."""
 
 _OURS = (f"{Path(__file__).parents[1]}/", f"{Path(__file__).resolve().parents[1]}/data/")
 _SYSTEM = re.compile(
@@ -91,7 +94,9 @@ def files_of_module(name: str, folder: Path | None = None) -> Iterator[str]:
 
 def _imported_by(file: Path) -> Iterator[str]:
     with suppress(OSError, SyntaxError, ValueError, IndexError, KeyError):
-        for node in _nodes_run_on_import(ast.parse(file.read_bytes())):
+        with PARSING:
+            tree = ast.parse(file.read_bytes())
+        for node in _nodes_run_on_import(tree):
             if isinstance(node, ast.Import):
                 for alias in node.names:
                     yield from files_of_module(alias.name)

@@ -16,6 +16,7 @@ from citysweep.model.errors import InputError
 from citysweep.model.loading import BUILT_IN, FILE_MODULE, ModelLike, load_model
 from citysweep.model.protocol import Model
 from citysweep.model.revisions import at_revision
+from citysweep.model.user_code import PARSING
 from citysweep.model.watching import FileUse
 from citysweep.store.ingredients import Ingredients, byte_code, differs, digest, nested
 from citysweep.store.spec_record import different_spec, jsonable
@@ -199,7 +200,7 @@ def _function_parts(function: Any, module: str, seen: set[int]) -> Iterator[str]
 def _text_of(function: Any, code: CodeType | None) -> str:
     """The source, or else the byte code. A lambda's source would be the whole of its line."""
     if code is None or code.co_name != "<lambda>":
-        with suppress(OSError, TypeError):
+        with suppress(OSError, TypeError), PARSING:
             has_source = code is not None or inspect.isclass(function)
             return inspect.getsource(function if has_source else type(function))
     return byte_code(list(nested(code)) if code else [])
