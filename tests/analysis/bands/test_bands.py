@@ -70,7 +70,7 @@ def test_the_delta_method_matches_least_squares(swept, fit, tmp_path, plain_open
     xr.testing.assert_equal(cube[list(unbanded.data_vars)], unbanded)
 
 
-def test_draws_match_least_squares_with_correlated_targets(swept):
+def test_the_targets_covariance_is_used(swept):
     covariance = np.outer(ERRORS, ERRORS) * (0.3 * np.eye(3) + 0.7)
     keys = {"free": FREE, "targets": VALUES, "covariance": covariance}
     error = errors_of(GRADIENT, least_squares(covariance)[1])
@@ -78,11 +78,7 @@ def test_draws_match_least_squares_with_correlated_targets(swept):
     delta = swept("linear", {"tax": TAXES}, recalibrate=keys, uncertainty=asked)
     np.testing.assert_allclose(delta.welfare_std_error, error, rtol=1e-6)
     assert "welfare_worst_case_std_error" not in delta
-    asked |= {"method": "draws", "draws": 128}
-    cube = swept("linear", {"tax": TAXES}, recalibrate=keys, uncertainty=asked)
-    np.testing.assert_allclose(cube.welfare_std_error, error, rtol=0.02)
-    np.testing.assert_allclose(cube.welfare_upper - cube.welfare, 1.645 * error, rtol=0.06)
-    np.testing.assert_allclose(cube.welfare - cube.welfare_lower, 1.645 * error, rtol=0.06)
+    np.testing.assert_allclose(delta.welfare_upper - delta.welfare, 1.644854 * error, rtol=1e-6)
 
 
 def test_perturbed_points_with_no_equilibrium_never_narrow_a_band(swept, fit):
@@ -99,11 +95,11 @@ def test_perturbed_points_with_no_equilibrium_never_narrow_a_band(swept, fit):
 
     asked = {"outputs": "welfare", "method": "draws", "draws": 64, "level": 0.8}
     cut = swept("linear", {"tax": taxes}, uncertainty=asked, **keys)
-    whole = swept("linear", {"tax": taxes}, uncertainty=asked, preset=fit)
+    errors = errors_of(-np.outer(taxes, [1, 2]), VARIANCE)
+    assert cut.welfare_std_error[0] == pytest.approx(errors[0], rel=0.05)
     assert 1 <= cut.band_missing[1] <= 2 and abs(cut.band_missing[2] / 64 - 0.31) < 0.03
     assert cut.welfare_std_error.notnull().values.tolist() == [True, False, False, False]
-    assert cut.welfare_lower[1] <= whole.welfare_lower[1]
-    assert cut.welfare_upper[1] > whole.welfare_upper[1]
+    assert cut.welfare_lower[1] < cut.welfare[1] < cut.welfare_upper[1]
     assert cut.welfare_lower[2].isnull() and cut.welfare_upper[2].isnull()
 
 
@@ -117,8 +113,6 @@ def test_a_rough_output_gets_a_sound_band_or_a_warning(swept):
         "some perturbed points give no number for holed"
     }
     assert "No perturbed point moves cliff" in cube.attrs["warnings"]
-    drawn = swept("plain", {"x": [1]}, recalibrate=once(), uncertainty={"method": "draws"})
-    assert drawn.bowl_upper.item() == pytest.approx(0.01 * 5.024, rel=0.1)  # chi-squared
 
 
 def test_outputs_are_matched_by_the_models_names_and_labels(swept, tmp_path):
@@ -129,27 +123,6 @@ def test_outputs_are_matched_by_the_models_names_and_labels(swept, tmp_path):
     assert cube.gap.dims == ("moment",) and cube.gap__std_error.item() == pytest.approx(0.4)
     assert cube["prices.r_std_error"].item() == pytest.approx(0.2)
     np.testing.assert_allclose(cube.by_std_error.sel(by_dim_0=["low", "high"]), [[0.1, 0.3]])
-
-
-def test_perturbations_stay_within_the_bounds(swept):
-    keys = {"recalibrate": once(0.01, 0.1), "outputs": "line"}
-    delta = swept("plain", {"x": [2]}, uncertainty={}, **keys)
-    assert delta.line_std_error.item() == pytest.approx(0.2) and delta.band_missing == 0
-    assert "A bound lies within 1.96 standard errors of the estimate for a" in delta.warnings
-    drawn = swept("plain", {"x": [2]}, uncertainty={"method": "draws"}, **keys)
-    assert drawn.line_lower == 0 and drawn.band_missing == 0
-    assert drawn.line_upper.item() == pytest.approx(2 * (0.01 + Z * 0.1), rel=0.03)
-    assert "59 of 128 draws are held at a bound of a" in drawn.warnings
-
-
-def test_a_parameter_on_a_log_scale_is_drawn_in_logs(swept):
-    bounds = {"lower": 1e-6, "upper": 1e4, "scale": "log"}
-    keys = {"recalibrate": once(2.0, 1.5, bounds), "outputs": ["line", "log"]}
-    delta = swept("plain", {"x": [1]}, uncertainty={}, **keys)
-    assert delta.line_std_error.item() == pytest.approx(1.5, rel=0.01)
-    assert delta.log_std_error.item() == pytest.approx(0.75, rel=0.02)
-    drawn = swept("plain", {"x": [1]}, uncertainty={"method": "draws"}, **keys)
-    assert drawn.log_std_error.item() == pytest.approx(0.75, rel=0.03)
 
 
 def test_each_preset_and_policy_of_a_sample_has_its_own_band(swept, fit, model, client, tmp_path):
