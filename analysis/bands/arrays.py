@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from citysweep.analysis.bands.noise import NOISE, WithNoise
 from citysweep.analysis.bands.perturbed_sweep import Methods
 from citysweep.analysis.bands.slabs import slabs
 from citysweep.analysis.bands.spec import Uncertainty
@@ -25,6 +26,7 @@ _PARTS = {
     "std_error": "standard error",
     "lower": "lower end of the band",
     "upper": "upper end of the band",
+    NOISE: "spread over seeds, which is part of the standard error",
 }
 _DELTA_PARTS = {
     "worst_case_std_error": "largest standard error over the targets' correlations",
@@ -95,9 +97,12 @@ class Bands:
         arrays["band_missing"].flat[:] = self._missing
         for point, notes in self._notes.items():
             arrays["band_message"].flat[point] = "; ".join(notes)
-        if not any(method.estimates.has_worst_case for method in self._methods.values()):
-            for name in names:
+        methods = self._methods.values()
+        for name in names:
+            if not any(method.estimates.has_worst_case for method in methods):
                 arrays.pop(f"{name}_worst_case_std_error", None)
+            if not any(isinstance(method, WithNoise) for method in methods):
+                del arrays[f"{name}_{NOISE}"]
         return {n: replace(blank[n], array=array) for n, array in arrays.items()}
 
     def warnings(self) -> list[str]:

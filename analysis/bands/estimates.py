@@ -1,12 +1,13 @@
 """What error bands need of a calibration: its estimates, their errors, and where those are from."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from citysweep.calibration.simulation import Simulation
 from citysweep.model.errors import InputError
 from citysweep.model.protocol import Array
 from citysweep.store.store import Store
@@ -19,7 +20,8 @@ class Estimates:
     """All in the parameters' own units. `sensitivity` is their change for a unit of each target.
 
     `target_errors` are the data's own; `target_covariance` has a simulation's noise too. With
-    `has_worst_case`, the data's correlations are unknown and were taken to be 0.
+    `has_worst_case`, the data's correlations are unknown and were taken to be 0. A model that
+    simulates has a `seed_parameter`, and `fresh_seeds` that its search did not use.
     """
 
     parameters: list[str]
@@ -34,6 +36,8 @@ class Estimates:
     target_covariance: Array
     has_worst_case: bool
     warnings: list[str]
+    seed_parameter: str = ""
+    fresh_seeds: list[int] = field(default_factory=list)
 
     @property
     def std_errors(self) -> Array:
@@ -44,11 +48,14 @@ class Estimates:
         variances = np.diag(self.target_covariance)
         if np.array_equal(self.target_covariance, np.diag(variances)):  # there may be thousands
             record["target_covariance"] = variances.tolist()
+        if not self.seed_parameter:
+            del record["seed_parameter"], record["fresh_seeds"]
         return record
 
     @classmethod
     def from_json(cls, record: Mapping[str, Any]) -> "Estimates":
-        plain = ("parameters", "moments", "has_worst_case", "warnings")
+        plain: tuple[str, ...] = ("parameters", "moments", "has_worst_case", "warnings")
+        plain += ("seed_parameter", "fresh_seeds")
         found: dict[str, Any] = {n: v if n in plain else np.array(v) for n, v in record.items()}
         if found["target_covariance"].ndim == 1:
             found["target_covariance"] = np.diag(found["target_covariance"])
@@ -79,6 +86,11 @@ def read_estimates(store: Store) -> Estimates:
             f"it has no standard error for {', '.join(unknown)}; put under `fixed` what the "
             f"targets do not identify, or add targets. {' '.join(warnings)}".rstrip()
         )
+    seed, seeds = "", []
+    if simulation := store.spec.get("simulation"):
+        seed = simulation["parameter"]
+        first = store.spec["parameters"][seed]
+        seeds = Simulation(seed, simulation["replications"], first).fresh_seeds(moments=1)
     has_logs = "log_scale" in variables
     return Estimates(
         parameters=parameters,
@@ -93,4 +105,6 @@ def read_estimates(store: Store) -> Estimates:
         target_covariance=of_targets,
         has_worst_case="worst_case_std_error" in variables,
         warnings=warnings,
+        seed_parameter=seed,
+        fresh_seeds=seeds,
     )

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from citysweep.analysis.bands.methods import Method
+from citysweep.analysis.bands.noise import WithNoise
 from citysweep.analysis.bands.spec import Uncertainty
 from citysweep.analysis.cases import Labels, align, digest, key_of, keys_of, settings_of
 from citysweep.model.protocol import Values
@@ -16,7 +17,7 @@ from citysweep.store.provenance import stored_models
 from citysweep.store.store import Store, holding
 from citysweep.store.summary import count_statuses
 from citysweep.sweeps.cube.setup import create_cube, prepare
-from citysweep.sweeps.design.points import Dimension, Mask
+from citysweep.sweeps.design.points import Dimension, Mask, cases
 from citysweep.sweeps.design.sweep import Sweep
 from citysweep.sweeps.plan import with_origins
 from citysweep.sweeps.sweep_run import Connect, solve_pending
@@ -64,9 +65,16 @@ def _perturbed(sweep: Sweep, uncertainty: Uncertainty, methods: Methods) -> Swee
     count = max(len(method.rows) for method in methods.values())
     origins = dict(zip(keys_of(sweep.design), sweep.origins, strict=True))
 
+    def own_key(case: Labels) -> str:
+        return key_of({name: label for name, label in case.items() if name != _PERTURBATION})
+
+    def seed_of(case: Labels) -> Values:
+        method = methods.get(own_key(case))
+        return method.seed_of(case[_PERTURBATION]) if isinstance(method, WithNoise) else {}
+
     def origin_of(case: Labels) -> Values:
-        key = key_of({name: label for name, label in case.items() if name != _PERTURBATION})
-        method, row = methods.get(key), case[_PERTURBATION]
+        key, row = own_key(case), case[_PERTURBATION]
+        method = methods.get(key)
         if method is None or row >= len(method.rows):
             return origins[key]
         moved = zip(method.estimates.parameters, method.rows[row].tolist(), strict=True)
@@ -77,8 +85,13 @@ def _perturbed(sweep: Sweep, uncertainty: Uncertainty, methods: Methods) -> Swee
     left_out = ("uncertainty", "recalibrate", "estimates", "calibrations")
     spec = {key: value for key, value in sweep.spec.items() if key not in left_out}
     spec |= {"outputs": outputs, "axes": {_PERTURBATION: list(range(count)), **spec["axes"]}}
+    dimensions = [axis, *sweep.design.dimensions]
+    perturbed = with_origins(sweep, dimensions, origin_of)
+    settings = zip(perturbed.design.settings, cases(dimensions), strict=True)
+    reseeded = [{**setting, **seed_of(case)} for setting, case in settings]  # even if it is fixed
     return replace(
-        with_origins(sweep, [axis, *sweep.design.dimensions], origin_of),
+        perturbed,
+        design=replace(perturbed.design, settings=reseeded),
         outputs=outputs and frozenset(outputs),
         spec=spec,
         presentation=None,

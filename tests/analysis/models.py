@@ -69,6 +69,13 @@ def plain(a, x=0.0):
     }
 
 
+@declare(welfare=lambda now, before, _: now["noisy"] - before["noisy"])
+def simulated(a=1.0, seed=0, tax: Annotated[float, Parameter(policy=True)] = 0.0):
+    """`mean` has noise of 0.1. Welfare is a * tax, with other noise of 0.3 * tax."""
+    shocks = np.random.default_rng(seed).standard_normal(3)
+    return {"mean": a + 0.1 * shocks[0], "noisy": shocks[1] + tax * (a + 0.3 * shocks[2])}
+
+
 def weighted(weights=(1.0, 1.0), x=0.0):
     return {"total": weights[0] + weights[1], "y": weights[1] * x}
 

@@ -40,6 +40,12 @@ def has_band(cube: xr.Dataset, name: str) -> bool:
     return all(part is not None and part.attrs.get(DERIVED) == name for part in parts)
 
 
+def has_noise(cube: xr.Dataset, name: str) -> bool:
+    """Whether a band holds a simulation's noise in the output itself."""
+    noise = cube.variables.get(f"{name}_simulation_std_error")
+    return noise is not None and noise.attrs.get(DERIVED) == name and bool((noise > 0).any())
+
+
 def band_of(cube: xr.Dataset, name: str, index: Mapping[str, Any], scale: float) -> Band | None:
     if not has_band(cube, name):
         return None
@@ -59,12 +65,14 @@ def band_of_change(
 ) -> Band:
     """`slopes` are those of the change in the value and in its baseline's, which move together.
 
-    Only the delta method's sensitivities say how, and only within one calibration.
+    Only the delta method's sensitivities say how, and only within one calibration. Nothing says
+    how a simulation's noise in the two does.
     """
     error = xr.full_like(changed, np.nan)
     covariance = cube.get("target_covariance")
     if (
         f"{name}_sensitivity" in cube
+        and not has_noise(cube, name)
         and covariance is not None
         and not base.keys() & covariance.dims
     ):

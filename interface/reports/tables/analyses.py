@@ -9,7 +9,7 @@ import xarray as xr
 from numpy.typing import NDArray
 
 from citysweep.model.moments import Moment
-from citysweep.reports.presentation.bands import has_band
+from citysweep.reports.presentation.bands import has_band, has_noise
 from citysweep.reports.presentation.defaults import ranked_outputs
 from citysweep.reports.presentation.labels import labels_of, named, shown
 from citysweep.reports.presentation.quantities import (
@@ -103,6 +103,8 @@ def _drivers(cube: xr.Dataset, name: str) -> Sheet:
     moment = Moment(name, tuple(spelt(labels[dim]) for dim in own_dims(cube, name)))
     place = ", ".join(f"{dim} = {spelt(labels[dim])}" for dim in axes_of(cube))
     notes = [f"At {place}, where its band is widest."] if place else []
+    if has_noise(cube, name):
+        notes.append("Any variance that is left is the simulation's noise in the output itself.")
     if len(order) > _MOST_TARGETS:
         notes.append(f"The other {len(order) - _MOST_TARGETS:,} targets are in {name}_sensitivity.")
     headers = [["Its std. error"], ["Effect of one std. error"], ["Share of the variance (%)"]]

@@ -115,6 +115,24 @@ def test_a_rough_output_gets_a_sound_band_or_a_warning(swept):
     assert "No perturbed point moves cliff" in cube.attrs["warnings"]
 
 
+def test_a_simulations_noise_reaches_the_band(swept, model, client, tmp_path):
+    keys = {"free": {"a": [-9, 9]}, "targets": {"mean": {"value": 1.0, "std_error": 0.1}}}
+    keys |= {"simulation": {"parameter": "seed"}, "store": tmp_path / "fit.zarr"}
+    fit = citysweep.calibrate(model("simulated"), cluster=client, **keys)
+    keys = {"preset": keys["store"], "uncertainty": {"outputs": ["welfare"]}}
+    cube = swept("simulated", {"tax": [0, 2]}, fixed={"seed": 7}, **keys)
+    noise = cube.welfare_simulation_std_error
+    np.testing.assert_allclose(noise, [0, 2 * 0.3], rtol=0.3)  # from 40 seeds
+    assert fit.std_error.item() == pytest.approx(np.hypot(0.1, 0.1), rel=0.15)
+    error = np.hypot(noise, cube.tax * fit.std_error.item())
+    np.testing.assert_allclose(cube.welfare_std_error, error)
+    np.testing.assert_allclose(cube.welfare_upper - cube.welfare, Z * error)
+    assert "simulation's noise in the output" in citysweep.report(cube)
+    by_seed = swept("simulated", {"seed": [7], "tax": [2]}, **keys)
+    assert "The sweep sets seed" in by_seed.warnings
+    assert "welfare_simulation_std_error" not in by_seed
+
+
 def test_outputs_are_matched_by_the_models_names_and_labels(swept, tmp_path):
     keys = {"recalibrate": once(), "store": tmp_path / "s"}
     with pytest.raises(InputError, match="unknown output 'regime' under uncertainty"):

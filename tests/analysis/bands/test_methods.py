@@ -1,10 +1,13 @@
 """The two methods on functions of the parameters whose spread is known, with no sweep."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
 from citysweep.analysis.bands.estimates import Estimates
 from citysweep.analysis.bands.methods import method_for
+from citysweep.analysis.bands.noise import WithNoise
 from citysweep.analysis.bands.spec import Uncertainty
 
 Z = 1.959964
@@ -68,6 +71,22 @@ def test_a_parameter_on_a_log_scale_is_drawn_in_logs():
     assert band(delta, np.positive)["std_error"] == pytest.approx(1.5)
     assert band(delta, np.log)["std_error"] == pytest.approx(0.75, rel=0.02)
     assert band(draws, np.log)["std_error"] == pytest.approx(0.75, rel=0.03)
+
+
+@pytest.mark.parametrize(("name", "close"), [("delta", 1e-6), ("draws", 0.03)])
+def test_noise_widens_a_band_and_a_seed_with_no_result_leaves_none(name, close):
+    plain = method(name, 0.0, 3.0**2)
+    plain.estimates = replace(plain.estimates, seed_parameter="seed", fresh_seeds=[5, 6, 7])
+    noisy = WithNoise(plain, Uncertainty())
+
+    def under(noise):
+        results = np.append(plain.rows, noise)[:, None]
+        parts = noisy.band(np.zeros(1), results).parts
+        return [parts[part].item() for part in ("std_error", "lower", "upper")]
+
+    np.testing.assert_allclose(under([-3, 1, 5]), [5, -5 * Z, 5 * Z], rtol=close)
+    assert np.isnan(under([-3, np.nan, 5])).all()
+    assert noisy.describe(len(noisy.rows) - 2) == "with seed = 6"
 
 
 def test_missing_draws_only_ever_widen_a_band():
