@@ -1,10 +1,11 @@
 """The city's error bands: what they cost, and whether real recalibrations spread as they say.
 
-    python benchmarks/bands.py [--part time|spread|cities]... [--sets 100] [--stores FOLDER]
+    python benchmarks/bands.py [--part time|spread|hand]... [--sets 100] [--stores FOLDER]
 
 `time` sets the command `citysweep sweep mandate-bands` beside `mandate-zoning`. `spread` draws sets
 of targets from their assumed errors, calibrates to each, and solves the policies from each fit.
-`cities` recalibrates a small model to fifty made-up cities, from one table.
+`hand` sets `mandate-risk-aversion` beside a calibration and then a sweep. By default only `time`
+runs: the others time nothing, and take ten minutes of one core.
 """
 
 import argparse
@@ -77,19 +78,20 @@ def spread_part(sets: int, folder: Path, cluster: Any) -> None:
     report(delta, draws, real)
 
 
-def made_up(supply: float = 1.0, amenity: float = 1.0, upzoning: float = 1.0) -> dict[str, float]:
-    rent = amenity**1.5 / (supply * upzoning) ** 0.7
-    return {"rent": rent, "population": supply * upzoning * rent**0.5}
-
-
-def cities_part(cluster: Any) -> None:
-    truth = np.random.default_rng(0).uniform(0.5, 3, (50, 2))
-    table = pd.DataFrame([made_up(*row) for row in truth]).rename_axis("metro").reset_index()
-    keys = {"along": ["metro"], "targets": table.melt("metro", var_name="moment")}
-    keys |= {"free": {"supply": [0.1, 5], "amenity": [0.1, 5]}, "tolerance": 1e-6}
-    cube = citysweep.sweep(made_up, {"upzoning": [1, 2]}, recalibrate=keys, cluster=cluster)
-    error = np.abs(cube["estimate"].values / truth - 1).max()
-    print(f"{len(truth)} made-up cities give back their parameters within {error:.1e} of each.")
+def hand_part(folder: Path, cluster: Any) -> None:
+    cube = citysweep.run(
+        "mandate-risk-aversion", folder / "mandate-risk-aversion.zarr", cluster=cluster
+    ).sel(risk_aversion=2)
+    path = folder / "new-york-low-risk-aversion.zarr"
+    fit = citysweep.run(path.stem, path, cluster=cluster)
+    keys = {"preset": path, "outputs": ["welfare"], "store": folder / "hand.zarr"}
+    hand = citysweep.sweep("city", {"mandate": cube["mandate"].values}, cluster=cluster, **keys)
+    print(
+        f"At a risk aversion of 2, the estimates differ by at most "
+        f"{float(abs(cube['estimate'] - fit['estimate']).max()):.1e}, welfare by "
+        f"{float(abs(cube['welfare'] - hand['welfare']).max()):.1e} points, and the status at "
+        f"{int((cube['status'] != hand['status']).sum())} of {hand['status'].size} points.\n"
+    )
 
 
 def report(delta: xr.Dataset, draws: xr.Dataset, real: xr.Dataset) -> None:
@@ -116,21 +118,22 @@ def report(delta: xr.Dataset, draws: xr.Dataset, real: xr.Dataset) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    parser.add_argument("--part", action="append", choices=["time", "spread", "cities"])
+    parser.add_argument("--part", action="append", choices=["time", "spread", "hand"])
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--sets", type=int, default=100)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--stores", type=Path, help="keep the stores here, and resume them")
     options = parser.parse_args()
-    parts = options.part or ["time", "spread", "cities"]
+    parts = set(options.part or ["time"])
     if "time" in parts:
         time_part(options.rounds)
-    if "cities" in parts:
-        with connected(workers=options.workers) as client:
-            cities_part(client)
-    if "spread" in parts:
+    if parts - {"time"}:
         with (
             tempfile.TemporaryDirectory() as scratch,
             connected(load_model("city"), workers=options.workers) as client,
         ):
-            spread_part(options.sets, options.stores or Path(scratch), client)
+            stores = options.stores or Path(scratch)
+            if "spread" in parts:
+                spread_part(options.sets, stores, client)
+            if "hand" in parts:
+                hand_part(stores, client)

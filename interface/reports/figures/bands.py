@@ -15,7 +15,7 @@ from citysweep.reports.presentation.frames import Curve, Ends, Surface
 _SHADE = 0.2
 _FINE_POINTS = 240
 _NO_BAND = "No band"
-_RING: dict[str, Any] = {"marker": "o", "markerfacecolor": "none", "linestyle": "none"}
+_OUTLINE: dict[str, Any] = {"marker": "^", "markerfacecolor": "none", "linestyle": "none"}
 
 
 def draw_band(axes: Axes, curve: Curve, order: Any, colour: Any, signs: Key) -> None:
@@ -72,8 +72,8 @@ def mark_unsure_signs(axes: Axes, frame: Surface, is_smooth: bool, signs: Key) -
 def _ring_unknown(axes: Axes, x: Array, y: Array, band: Ends, colour: Any, signs: Key) -> None:
     is_unknown = np.isnan(band.lower + band.upper) & np.isfinite(x + y)
     if is_unknown.any():
-        axes.plot(x[is_unknown], y[is_unknown], color=colour, markersize=9, zorder=4, **_RING)
-        signs[_NO_BAND] = sample(color=GREY, markersize=9, **_RING)
+        axes.plot(x[is_unknown], y[is_unknown], color=colour, markersize=13, zorder=4, **_OUTLINE)
+        signs[_NO_BAND] = sample(color=GREY, markersize=9, **_OUTLINE)
 
 
 def _hatch_between(axes: Axes, x: Array, y: Array, lower: Array, upper: Array) -> bool:
