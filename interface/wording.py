@@ -1,5 +1,6 @@
 """Labels, units and durations in words."""
 
+import math
 import re
 from typing import Any
 
@@ -9,6 +10,8 @@ _CONTROL_CHARACTERS = re.compile(r"[\x00-\x1f\x7f-\x9f]+")
 def spelt(label: Any) -> str:
     if isinstance(label, bool):
         return str(label).lower()
+    if isinstance(label, float) and math.isnan(label):  # as an axis holds None
+        return "None"
     return f"{label:.10g}" if isinstance(label, float) else str(label)
 
 

@@ -22,6 +22,7 @@ from citysweep.reports.presentation.entries import (
     presentation_of,
     selection,
 )
+from citysweep.reports.presentation.labels import by_dimension
 from citysweep.reports.presentation.pictures import frames_of
 from citysweep.reports.presentation.schema import Picture, Presentation
 from citysweep.specs.schema import blaming
@@ -67,7 +68,7 @@ def drawings_of(
     select: Mapping[str, Any] | None = None,
 ) -> Drawings:
     """The store's figures by name, each drawn when it is called."""
-    presentation = presentation_of(cube)
+    presentation, select = presentation_of(cube), by_dimension(cube, select)
     drawings = own_drawings(cube) if variable is None and not select else {}
     if not drawings:
         picture = default_picture(cube, variable, selection(select))

@@ -16,6 +16,7 @@ from citysweep.reports.presentation.entries import (
     presentation_of,
     selection,
 )
+from citysweep.reports.presentation.labels import by_dimension
 from citysweep.reports.presentation.quantities import axes_of, narrowed, outputs_of, positions
 from citysweep.reports.presentation.schema import Selection
 from citysweep.reports.tables.analyses import analysis_sheets
@@ -27,6 +28,7 @@ from citysweep.reports.tables.summaries import fit_sheets, missing_points, range
 from citysweep.store.folders import Location
 from citysweep.stores import dataset_of
 
+_ONLY_TEXT = "The outputs are all text, which `export` writes."
 _MOST_POINTS_ON_SCREEN = 120
 _MOST_COLUMNS_ON_SCREEN = 8
 
@@ -56,6 +58,7 @@ def report(
     """
     path = None if file is None else checked_file(file, [*BY_SUFFIX, ".html"])
     cube = dataset_of(source)
+    select = by_dimension(cube, select)
     if path is not None and path.suffix.lower() == ".html":
         return _Markdown(to_markdown(_write_page(path, cube, _names(variables), select)))
     sheets = sheets_of(cube, variables, select, on_screen=path is None)
@@ -104,7 +107,8 @@ def sheets_of(
 
 def _undeclared(cube: xr.Dataset, names: list[str], select: Selection, on_screen: bool) -> Sheet:
     if not outputs_of(cube):
-        return Sheet("", [], [], [], ["There are no results yet."])
+        is_solved = set(cube.data_vars) - {"status", "message"}
+        return Sheet("", [], [], [], [_ONLY_TEXT if is_solved else "There are no results yet."])
     part = cube.isel(positions(cube, select))
     if on_screen and math.prod(part.sizes[axis] for axis in axes_of(part)) > _MOST_POINTS_ON_SCREEN:
         return range_sheet(cube, names or brief_moments(cube), select)

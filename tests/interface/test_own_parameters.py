@@ -35,7 +35,11 @@ def test_none_is_a_value(client, tmp_path):
     cube = cs.sweep(capped, {"a": [3.0], "cap": [2, "none", 1]}, **options)
     assert cube.y.values.tolist() == [[2, 3, 1]] and cube.y.sel(cap=None) == 3
     assert cs.resume(model=capped, **options).equals(cube)
-    assert cs.report(cube) and cs.plot(cube).axes
+    wide = cs.sweep(capped, {"a": [1, 2, 3], "cap": [None, 1, 2]}, cluster=client)
+    assert "None" in cs.report(wide) and cs.report(wide, tmp_path / "page.html")
+    assert len(cs.plot(wide).axes[0].lines) >= 3
+    for label, heights in ((None, [1, 2, 3]), ("2.0", [1, 2, 2])):
+        assert cs.plot(wide, select={"cap": label}).axes[0].lines[0].get_ydata().tolist() == heights
 
 
 def test_an_annotation_can_rule_none_out():

@@ -257,3 +257,5 @@ def test_texts_and_padded_paths_can_be_exported_reported_and_plotted(client, tmp
     for variable, heights in (("K/Y", [3, 6]), ("q[1]", [2, 4]), ("q[label=1]", [1, 2])):
         assert cs.plot(cube, variable=variable).axes[0].lines[0].get_ydata().tolist() == heights
     assert cs.plot(cube, variable="path").axes and cs.plot(cube, variable="p").axes
+    page = cs.plot(cube, variable="p", select={"age": 35, "p_dim_1": "c"})
+    assert page.axes[0].lines[0].get_ydata().tolist() == [2, 3]

@@ -59,6 +59,13 @@ def is_policy_search(cube: xr.Dataset) -> bool:
 def selection(select: Mapping[str, Any] | None) -> Selection:
     """A selection from Python, where labels may come as arrays, ranges and slices."""
     return {
-        dim: Span(start=w.start, stop=w.stop) if isinstance(w, slice) else np.asarray(w).tolist()
+        dim: Span(start=w.start, stop=w.stop) if isinstance(w, slice) else _plain(w)
         for dim, w in (select or {}).items()
     }
+
+
+def _plain(wanted: Any) -> Any:
+    labels = np.asarray(wanted).tolist()
+    if isinstance(labels, list):
+        return list(map(_plain, labels))
+    return "None" if labels is None else labels

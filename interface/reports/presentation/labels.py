@@ -5,6 +5,7 @@ from collections.abc import Hashable, Mapping
 from contextlib import suppress
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from citysweep.model.errors import unknown_name
@@ -27,7 +28,21 @@ def labels_of(cube: Cube, dim: Hashable) -> list[Any]:
 
 
 def is_numeric(cube: Cube, dim: Hashable) -> bool:
-    return _coordinate(cube, dim).dtype.kind in "iuf"
+    """Labels with None among them lie on no scale."""
+    labels = _coordinate(cube, dim)
+    return labels.dtype.kind in "iuf" and not (dim in cube.dims and np.isnan(labels.values).any())
+
+
+def by_dimension(cube: xr.Dataset, select: Mapping[str, Any] | None) -> dict[str, Any] | None:
+    """A selection in which the name of a pandas index has given way to its dimensions."""
+    if not select:
+        return None
+    indexes = {str(dim): _coordinate(cube, dim).attrs.get(PANDAS_INDEX) for dim in cube.dims}
+    return {
+        dim: wanted
+        for name, wanted in select.items()
+        for dim in [d for d in indexes if indexes[d] == name and name not in cube.dims] or [name]
+    }
 
 
 def find(cube: Cube, dim: Hashable, wanted: Any) -> int | None:
@@ -35,10 +50,11 @@ def find(cube: Cube, dim: Hashable, wanted: Any) -> int | None:
     labels = labels_of(cube, dim)
     if not is_numeric(cube, dim):
         texts = [spelt(label) for label in labels]
-        return texts.index(spelt(wanted)) if spelt(wanted) in texts else None
+        if spelt(wanted) in texts or _coordinate(cube, dim).dtype.kind != "f":
+            return texts.index(spelt(wanted)) if spelt(wanted) in texts else None
     try:
         number = float(wanted)
-    except ValueError:
+    except (TypeError, ValueError):
         return None
     return next((n for n, label in enumerate(labels) if math.isclose(label, number)), None)
 
