@@ -15,7 +15,6 @@ from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
 
-import cloudpickle
 import dask.config
 from dask.utils import parse_timedelta
 from distributed import Client, Future, KilledWorker
@@ -104,7 +103,8 @@ class Runner:
         self._model, self._notify = model, notify
         self._remarks, self._on_files = Remarks(model, notify), on_files
         self._timeout, self._piece_seconds = timeout, piece_seconds
-        self._model_key, self._shipment = packed(model)
+        self._packed = packed(model)
+        self._model_key, self._shipment, _ = self._packed
         self._shared_shipment: Future[bytes] | None = None
         self._supplied: dict[str, float] = {}
         self._task = vetted_task()
@@ -288,7 +288,7 @@ class Runner:
         if not self._is_connected():
             return None
         try:
-            batch = cloudpickle.dumps(job.rest)
+            batch = self._packed.pickled_beside(job.rest)
         except Exception as error:
             raise InputError(f"a parameter's value cannot be sent to workers: {error}") from error
         stop_after = longest_task_seconds(self._piece_seconds, self.threads)

@@ -34,6 +34,9 @@ from citysweep.model.user_code import INSTALLED, SCRIPT, file_of, is_users_modul
 _MARSHAL_WITHOUT_MEMO = 2
 _CACHED_FUNCTION = type(functools.cache(int))
 
+_unpacked_code: list[Any] = []
+"""`Packed.code` of the model that this process unpacked last."""
+
 
 class Source(NamedTuple):
     path: str
@@ -49,8 +52,21 @@ class Shipment:
     revision: int
 
 
-def packed(model: Model) -> tuple[str, bytes]:
-    """The model as a pickled `Shipment`, and a name that changes whenever that does."""
+class Packed(NamedTuple):
+    """A pickled `Shipment`, a name that changes whenever that does, and the user's code in it."""
+
+    key: str
+    shipment: bytes
+    code: list[Any]
+
+    def pickled_beside(self, values: Any) -> bytes:
+        """For the process that unpacks the model, where `tax is Tax.FLAT` must still hold."""
+        buffer = io.BytesIO()
+        _ValuePickler(buffer, self.code).dump(values)
+        return buffer.getvalue()
+
+
+def packed(model: Model) -> Packed:
     try:
         try:
             with _users_modules_by_value():
@@ -68,7 +84,7 @@ def packed(model: Model) -> tuple[str, bytes]:
     files = sorted(pickler.files.union(source.path for source in sources.values()))
     lines = {file: linecache.getlines(file) for file in files}  # for tracebacks
     shipment = pickle.dumps(Shipment(pickler.pickled, sources, lines, folders, model.revision))
-    return hashlib.sha256(shipment).hexdigest(), shipment
+    return Packed(hashlib.sha256(shipment).hexdigest(), shipment, pickler.code)
 
 
 class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
@@ -90,7 +106,8 @@ class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         sys.path.extend(folder for folder in shipment.folders if folder not in sys.path)
         self._sources.update(shipment.sources)
         linecache.cache.update({f: (0, None, lines, f) for f, lines in shipment.lines.items()})
-        model: Model = pickle.loads(shipment.pickled)
+        model: Model
+        model, _unpacked_code[:] = pickle.loads(shipment.pickled)
         return model
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
@@ -115,11 +132,14 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
         super().__init__(buffer)
         self.imported: set[str] = set()
         self.files: set[str] = set()
-        self._by_value = by_value
-        self.dump(model)
+        self.code: list[Any] = []
+        self._by_value, self._function = by_value, model.function
+        self.dump((model, self.code))  # the list fills as the model is written
         self.pickled = buffer.getvalue()
 
     def reducer_override(self, value: Any) -> Any:
+        if _is_known_by_identity(value):
+            self.code.append(value)
         if isinstance(value, CodeType):
             # cloudpickle would drop the file's name, which a traceback needs.
             self.files.add(value.co_filename)
@@ -129,6 +149,8 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             self.imported.add(value.__name__)
         elif isinstance(value, FunctionType | type):
             self.imported.add(value.__module__)
+        elif type(value) is object and (home := self._home_of(value)):
+            return _named, home
         elif isinstance(value, Model | _CACHED_FUNCTION) or _is_compiled(value):
             if home := self._home_of(value):
                 self.imported.add(home[0])
@@ -142,6 +164,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
     def _home_of(self, value: Any) -> tuple[str, str] | None:
         """The module and name under which a worker can import this very object."""
         function = value.function if isinstance(value, Model) else value
+        function = self._function if type(value) is object else function
         built_in = [reference.partition(":")[0] for reference in BUILT_IN.values()]
         for home in (getattr(function, "__module__", ""), *built_in):
             module = sys.modules.get(home)
@@ -153,6 +176,30 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
                 if found is value:
                     return home, name
         return None
+
+
+class _ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
+    """Refers to the code that went with the model, of which a second copy would be unequal."""
+
+    def __init__(self, buffer: io.BytesIO, code: list[Any]) -> None:
+        super().__init__(buffer)
+        self._places = {id(thing): place for place, thing in enumerate(code)}
+
+    def reducer_override(self, value: Any) -> Any:
+        place = self._places.get(id(value))
+        return super().reducer_override(value) if place is None else (_code_at, (place,))
+
+
+def _code_at(place: int) -> Any:
+    return _unpacked_code[place]
+
+
+def _is_known_by_identity(value: object) -> bool:
+    """The user's classes and functions, and markers such as `UNSET = object()`."""
+    if isinstance(value, FunctionType | type | _CACHED_FUNCTION):
+        module = sys.modules.get(home := value.__module__ or "")
+        return module is None or home in SCRIPT or is_users_module(home, file_of(module))
+    return type(value) is object or _is_compiled(value)
 
 
 def _named(module: str, name: str) -> Any:

@@ -152,12 +152,13 @@ def _address(request: Request) -> str | None:
 
 def _orders(work: Work, address: str | None) -> bytes:
     """A named model is loaded afresh there. A callable travels as it does to workers."""
-    request, shipment = replace(work.request, cluster=address), None
+    request, shipment, pickled = replace(work.request, cluster=address), None, cloudpickle.dumps
     if request.spec is not None and not isinstance(request.spec["model"], str):
-        shipment = packed(work.plan.model)[1]
+        model = packed(work.plan.model)
+        shipment, pickled = model.shipment, model.pickled_beside
         request = replace(request, spec={**request.spec, "model": None})
     try:
-        return pickle.dumps((sys.path, dask.config.config, shipment, cloudpickle.dumps(request)))
+        return pickle.dumps((sys.path, dask.config.config, shipment, pickled(request)))
     except (pickle.PicklingError, TypeError, AttributeError) as error:
         raise InputError(f"the spec cannot be sent to a background process: {error}") from None
 

@@ -102,7 +102,7 @@ def test_a_task_runs_on_a_worker_whose_insides_were_renamed(monkeypatch):
 
     monkeypatch.setattr(supervisor, "get_worker", lambda: SimpleNamespace())
     monkeypatch.setattr(supervisor, "_solvers", solvers := supervisor._Solvers())
-    task = (*packed(load_model(lambda x: x)), pickle.dumps(Batch({"x": 3})), None, 10.0)
+    task = (*packed(load_model(lambda x: x))[:2], pickle.dumps(Batch({"x": 3})), None, 10.0)
     try:
         answer = supervisor.solve(*task, "tcp://127.0.0.1:1", None)
     finally:

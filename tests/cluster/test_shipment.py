@@ -148,7 +148,7 @@ def test_a_built_in_model_travels_by_name():
     shipment = pickle.loads(packed(model)[1])
     assert len(shipment.pickled) < 200
     assert not shipment.sources
-    assert pickle.loads(shipment.pickled) is model
+    assert pickle.loads(shipment.pickled)[0] is model
 
 
 def test_a_function_that_cannot_travel_is_refused():
