@@ -80,6 +80,7 @@ ROWS = {
         "surface_point",
         warm_up={"model": "city", "policy": "upzoning"},
     ),
+    "trivial": Row("100,000 trivial points, stored", "trivial"),
     "income-points": Row(
         "`city` with 5 `income_points`, beside 1", "solve", FINE_RENT, FINE_RENT, RENT
     ),

@@ -17,11 +17,14 @@ import tempfile
 import time
 from concurrent.futures import ProcessPoolExecutor
 
+import psutil
+
 
 def cpu_seconds():
-    """Of this process, and of its children that have ended."""
-    times = os.times()
-    return time.process_time() + times.children_user + times.children_system
+    """Of this process, and of all that it has started."""
+    times, living = os.times(), psutil.Process().children(recursive=True)
+    theirs = sum(sum(child.cpu_times()[:4]) for child in living)
+    return time.process_time() + times.children_user + times.children_system + theirs
 
 
 def solve(clock, model, preset=None, policy=None, changes=None, outputs=None, repeats=1):
@@ -78,6 +81,23 @@ def surface_point(clock):
             with contextlib.suppress(NoEquilibrium):  # as at the study's largest mandates
                 behind = (evaluate(city, point, context), *behind)[:CHAIN_MEMORY]
     return (clock() - began) / sum(map(len, chains))
+
+
+def trivial(clock, rows=400, columns=250, repeats=5):
+    """The sweep of `trivial.py`, on two workers that have started."""
+    import citysweep
+    from citysweep.cluster.client import connected
+
+    axes = {"a": list(map(float, range(rows))), "b": list(map(float, range(columns)))}
+    seconds = []
+    with connected(workers=2) as client, tempfile.TemporaryDirectory() as folder:
+        for turn in range(1 + repeats):
+            began, store = clock(), f"{folder}/{turn}.zarr"
+            cube = citysweep.sweep(lambda a, b: a * b, axes, store=store, cluster=client)
+            last = cube.value.values[-1, -1]
+            seconds.append(clock() - began)
+            assert last == (rows - 1) * (columns - 1)
+    return statistics.median(seconds[1:])
 
 
 def answer(name, arguments, clock_name):
