@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from citysweep.model.copies import unshared
 from citysweep.model.errors import NoEquilibrium, unknown_name
 from citysweep.model.protocol import Context, Model, Output, Outputs, Solution, Solved, Values
 from citysweep.model.results.labels import united
@@ -78,7 +79,7 @@ def in_one_form(returned: Any, model: Model, parameters: Values, context: Contex
     outputs = reading.outputs
     if model.welfare is not None and context.wants(*model.compared_outputs):
         theirs = context.baseline
-        baseline = outputs if theirs is None else _on_common_labels(reading, theirs)
+        baseline = unshared(outputs) if theirs is None else _on_common_labels(reading, theirs)
         if (welfare := model.welfare(outputs, baseline, parameters)) is None:
             raise WrongOutputs("`welfare` returned None")
         reading.add(welfare, "welfare", model, wanted)
@@ -99,11 +100,13 @@ def evaluate_alone(model: Model, preset: Values, point: Values, context: Context
     at_baseline = baseline_values(model, preset, point)
     if not are_same(at_baseline, point) and baseline_is_needed(model, point, context.outputs):
         try:
-            baseline = evaluate(model, at_baseline, context)
+            baseline = evaluate(model, unshared(at_baseline), context)
         except NoEquilibrium as error:
             raise NoEquilibrium(f"the baseline has no equilibrium: {error}") from error
         context = replace(context, baseline=baseline)
-    return evaluate(model, point, context)
+    # What the caller passed is theirs to see changed. A default must serve the next solve too.
+    own = {name: unshared(v) if v is preset.get(name) else v for name, v in point.items()}
+    return evaluate(model, own, context)
 
 
 def _on_common_labels(reading: Reading, baseline: Solved) -> Outputs:

@@ -19,10 +19,12 @@ class Scratch:
 
     def __init__(self) -> None:
         self._made: tempfile.TemporaryDirectory[str] | None = None
+        self._came_from = ""
 
     @property
     def folder(self) -> Path:
         if self._made is None:
+            self._came_from = _working_folder()
             prefix = f"{SCRATCH_PREFIX}{os.getpid()}-"
             self._made = tempfile.TemporaryDirectory(prefix=prefix, ignore_cleanup_errors=True)
         return Path(self._made.name)
@@ -39,7 +41,17 @@ class Scratch:
     def remove(self) -> None:
         if self._made is not None:
             made, self._made = self._made, None
+            if self._came_from and Path(made.name).name in _working_folder():
+                with suppress(OSError):  # the model went there, and has not come back
+                    os.chdir(self._came_from)
             made.cleanup()
+
+
+def _working_folder() -> str:
+    try:
+        return str(Path.cwd())
+    except OSError:  # it may have been removed
+        return ""
 
 
 def remove_folders_of(process_id: int) -> None:

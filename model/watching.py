@@ -33,6 +33,8 @@ _EVENTS = frozenset(
 )
 _READ_SOURCE_TO_SHOW_IT = ("tokenize", "linecache", "inspect", "numba", "citysweep")
 _BETWEEN_WORDS = re.compile(r"""[\s;<>|&=(),'"]+""")
+_REDIRECTION = re.compile(r"""(>>?)\s*["']?([^\s;<>|&()'"]+)""")
+_ONLY_FOR_PEOPLE = (".log", ".png", ".pdf", ".svg", ".jpg", ".jpeg", ".eps")
 _CLOCK_TICK = 0.01
 
 Signature = tuple[int, int, int]
@@ -106,15 +108,21 @@ class Watch:
         for path, use in seen.items():
             now = _signature(path)
             is_new = now is not None and began - _CLOCK_TICK < now[0] / 1e9 < self._began + 1
-            if use.is_written or now != use.signature or (is_new and not was_only_read):
+            is_touched = now != use.signature or (is_new and not was_only_read)
+            # A backup or a sync may touch a file, and leave it as it was.
+            if use.is_written or (is_touched and not self._is_as_read(path)):
                 self.read.pop(path, None)
-                changing[path] = use.points if use.is_read or self._has_run_program else 0
+                may_be_input = self._has_run_program and not path.endswith(_ONLY_FOR_PEOPLE)
+                changing[path] = use.points if use.is_read or may_be_input else 0
             elif path in self.read or len(self.read) < MOST_FILES:
                 digest = digest_of(path)
                 if digest and digest != self.read.get(path):
                     read[path] = self.read[path] = digest
         self._seen = {}
         return FileUse(read, changing, frozenset(path for path in seen if seen[path].is_written))
+
+    def _is_as_read(self, path: str) -> bool:
+        return path in self.read and digest_of(path) == self.read[path]
 
     def hear(self, event: str, arguments: tuple[Any, ...]) -> None:
         if event == "open":
@@ -137,7 +145,11 @@ class Watch:
             if "__pycache__" in name and not flags & (os.O_WRONLY | os.O_RDWR):
                 self._note(importlib.util.source_from_cache(name))
         elif not name.endswith(".py") or _opener() not in _READ_SOURCE_TO_SHOW_IT:
-            self._note(name, not flags & os.O_WRONLY, bool(flags & (os.O_WRONLY | os.O_TRUNC)))
+            is_written = bool(flags & (os.O_WRONLY | os.O_TRUNC))
+            may_read = not flags & os.O_WRONLY and not (
+                is_written and name.endswith(_ONLY_FOR_PEOPLE)
+            )
+            self._note(name, may_read, is_written)
 
     def _ran(self, command: Iterable[Any], folder: Any) -> None:
         """Any word of a command may be a file: the program, its script, its input, its output."""
@@ -145,8 +157,12 @@ class Watch:
         words = list(map(os.fsdecode, command))
         if os.sep not in words[0]:
             self._note(shutil.which(words[0]))
-        for word in {*words, *_BETWEEN_WORDS.split(" ".join(words))} - {""}:
-            self._note(Path(os.fsdecode(folder or ""), word))
+        line, place = " ".join(words), Path(os.fsdecode(folder or ""))
+        for word in {*words, *_BETWEEN_WORDS.split(_REDIRECTION.sub(" ", line))} - {""}:
+            self._note(place / word)
+        for arrow, word in _REDIRECTION.findall(line):
+            if arrow == ">":
+                self._note(place / word, is_read=False)
 
     def _note(self, given: Any, is_read: bool = True, is_written: bool = False) -> None:
         if given is None or isinstance(given, int):

@@ -59,6 +59,7 @@ def validated(schema: type[Spec], values: Any, source: str = "") -> Spec:
         parents.append(last)
         cause = first["msg"].removeprefix("Value error, ").replace("Input should", "must")
         cause = cause.replace("a valid dictionary", "a table").replace("a valid ", "a ")
+        cause = cause.replace("a integer", "a whole number")
         cause += "" if first["type"] == "value_error" else f", not {shown_briefly(first['input'])}"
     key = "".join(f"[{part + 1}]" if isinstance(part, int) else f".{part}" for part in parents)
     raise InputError(": ".join(filter(None, (source, key.lstrip("."), cause))))

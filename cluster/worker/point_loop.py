@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from citysweep.cluster.batches import CHAIN_MEMORY, Batch, Block, Results, labels_as_key
+from citysweep.model.copies import can_change, unshared, unshared_context
 from citysweep.model.errors import InputError, NoEquilibrium
 from citysweep.model.evaluation import (
     Evaluated,
@@ -49,7 +50,7 @@ def solve_in_pieces(
     context = Context(batch.neighbours, None, batch.outputs)
     baselines, check, last_row = batch.baselines, model.check, len(batch) - 1
     function, is_plain = model.by_keywords, not model.takes_context and model.welfare is None
-    piece = _Piece(batch)
+    piece, changeable = _Piece(batch), _changeable(batch)
     began, clock = piece.began, time.perf_counter
     next_look = began + min(piece_seconds, stop_after)
     for row, point in enumerate(batch.points()):
@@ -60,10 +61,12 @@ def solve_in_pieces(
             piece.add_unsolved(Status.FAILED, doomed[row])
         else:
             try:
+                if changeable:
+                    point.update({name: unshared(point[name]) for name in changeable})
                 if check is not None:
                     check(point)
                 if not is_plain:
-                    solved = evaluate(model, point, context)
+                    solved = evaluate(model, point, unshared_context(context))
                     piece.add(solved)
                     if batch.chain and solved.state is not None:
                         context = _following(context, Solved(point, state=solved.state))
@@ -81,6 +84,16 @@ def solve_in_pieces(
                 return
             piece = _Piece(batch)
             next_look = min(piece.began + piece_seconds, began + stop_after)
+
+
+def _changeable(batch: Batch) -> list[str]:
+    """The parameters that a model could change in place."""
+    names = [name for name, value in batch.shared.items() if can_change(value)]
+    for name, column in batch.columns.items():
+        is_plain = isinstance(column, np.ndarray) and column.ndim == 1 and column.dtype != object
+        if not is_plain and any(map(can_change, column)):
+            names.append(name)
+    return names
 
 
 def _following(context: Context, solved: Solved) -> Context:

@@ -1,6 +1,7 @@
 """Take a result apart, to any depth, into arrays with names such as `prices.r`."""
 
 import dataclasses
+import sys
 import types
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -12,6 +13,7 @@ from citysweep.model.names import free_name
 from citysweep.model.protocol import Array
 from citysweep.model.results.arrays import PLAIN_NUMBERS, Labelled, NoArray, as_array, is_pandas
 from citysweep.model.results.labels import key_of, pandas_labels
+from citysweep.model.user_code import INSTALLED, file_of
 
 Fields = Iterable[tuple[Any, Any]]
 
@@ -26,6 +28,7 @@ class Flattened:
         self.arrays: dict[str, float | Array | Labelled] = {}
         self.left_out: dict[str, str] = {}
         self.unconverged: list[str] = []
+        self._within: set[int] = set()
 
     def add_result(self, returned: Any, bare_name: str) -> None:
         """A result's own fields need no prefix. Anything else is called `bare_name`."""
@@ -36,10 +39,11 @@ class Flattened:
         if fields is None and hasattr(returned, "_asdict"):
             fields = returned._asdict().items()
         if fields is None and _is_plain_object(returned):
-            fields = _public(vars(returned))
+            fields = _attributes(returned)
         if fields is None:
             self._add(bare_name, returned, 0)
         else:
+            self._within.add(id(returned))
             self._add_all("", fields, 0)
 
     def _add_all(self, prefix: str, fields: Fields, depth: int) -> None:
@@ -72,10 +76,14 @@ class Flattened:
         elif _gave_up(value):
             self.unconverged.append(name)
         fields = list(fields)
-        if depth >= _DEEPEST or len(fields) > _MOST_PARTS:
+        if id(value) in self._within:
+            self.left_out[name] = "a part of itself"
+        elif depth >= _DEEPEST or len(fields) > _MOST_PARTS:
             self.left_out[name] = "nested too deeply" if depth >= _DEEPEST else "of too many parts"
         else:
+            self._within.add(id(value))
             self._add_all("" if depth == 0 and is_pandas(value) else f"{name}.", fields, depth)
+            self._within.remove(id(value))
 
 
 def _fields_of(value: Any) -> Fields | None:
@@ -108,21 +116,47 @@ def _parts_of(value: Any) -> Fields | None:
         return zip(pandas_labels(value.axes[-1]), parts, strict=True)
     if hasattr(value, "_asdict"):
         return dict(value._asdict()).items()
+    if _is_users_object(value):
+        return _attributes(value) or None
     if not isinstance(value, list | tuple) or all(
         np.isscalar(v) and np.iscomplex(v) for v in value
     ):
         return None
-    records = [_fields_of(item) for item in value] if isinstance(value, list) else [None]
+    records = list(map(_record, value)) if isinstance(value, list) else [None]
     if any(record is None for record in records):
         return enumerate(value)
     rows = [dict(record or ()) for record in records]  # a history, say: a column for each field
     return [(key, [row.get(key) for row in rows]) for key in {k: 0 for row in rows for k in row}]
 
 
+def _record(value: Any) -> Fields | None:
+    fields = _fields_of(value)
+    return _attributes(value) if fields is None and _is_users_object(value) else fields
+
+
+def _is_users_object(value: Any) -> bool:
+    """A library's objects, such as a figure, lead on to all that the library holds."""
+    module = type(value).__module__
+    is_installed = file_of(sys.modules.get(module)).startswith(INSTALLED)
+    return _is_plain_object(value) and not is_installed and module not in sys.builtin_module_names
+
+
+def _attributes(value: Any) -> Fields:
+    slots = {name: getattr(value, name) for name in _slots_of(value) if hasattr(value, name)}
+    return _public(slots | getattr(value, "__dict__", {}))
+
+
+def _slots_of(value: Any) -> list[str]:
+    members = (pair for kind in reversed(type(value).__mro__) for pair in vars(kind).items())
+    has_slots = hasattr(value, "__slots__")
+    return [n for n, m in members if has_slots and isinstance(m, types.MemberDescriptorType)]
+
+
 def _is_plain_object(value: Any) -> bool:
     is_array = hasattr(value, "__array__") or hasattr(value, "nnz") or np.isscalar(value)
     is_other = callable(value) or isinstance(value, BaseException | list | tuple)
-    return hasattr(value, "__dict__") and not is_array and not is_other
+    has_attributes = hasattr(value, "__dict__") or bool(_public(dict.fromkeys(_slots_of(value))))
+    return has_attributes and not is_array and not is_other
 
 
 def _public(attributes: Mapping[str, Any]) -> Fields:

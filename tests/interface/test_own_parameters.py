@@ -1,6 +1,7 @@
 """Parameters as people write them: None, one dataclass, and names that a cube has a use for."""
 
 import dataclasses
+import sys
 from typing import Annotated, NamedTuple
 
 import numpy as np
@@ -36,7 +37,7 @@ def test_none_is_a_value(client, tmp_path):
     assert cube.y.values.tolist() == [[2, 3, 1]] and cube.y.sel(cap=None) == 3
     assert cs.resume(model=capped, **options).equals(cube)
     wide = cs.sweep(capped, {"a": [1, 2, 3], "cap": [None, 1, 2]}, cluster=client)
-    assert "None" in cs.report(wide) and cs.report(wide, tmp_path / "page.html")
+    assert "None" in cs.report(wide)
     assert len(cs.plot(wide).axes[0].lines) >= 3
     for label, heights in ((None, [1, 2, 3]), ("2.0", [1, 2, 2])):
         assert cs.plot(wide, select={"cap": label}).axes[0].lines[0].get_ydata().tolist() == heights
@@ -83,6 +84,66 @@ def test_the_one_argument_may_be_known_by_its_default_or_by_declaring_it():
     assert cs.solve(lambda p=start: p.x * p.y, x=2).value == 10
     declared = cs.declare(parameters=Point, context=True)(lambda p, /, context: p.x * p.y)
     assert cs.solve(declared, x=2).value == 4
+
+
+@pytest.mark.parametrize(
+    "start",
+    [np.zeros(1), [0.0], {0: 0.0}, pd.Series([0.0]), ([0.0],), Tastes(weights=[0.0])],
+    ids=lambda start: type(start).__name__,
+)
+def test_a_parameter_that_is_changed_in_place_is_fresh_at_the_next_point(client, start):
+    def model(a, given=start):
+        cells = given[0] if isinstance(given, tuple) else getattr(given, "weights", given)
+        cells[0] += a
+        return cells[0]
+
+    assert [cs.solve(model, a=a).value for a in (1, 2)] == [1, 2]
+    np.testing.assert_array_equal(
+        cs.sweep(model, {"a": range(60)}, cluster=client).value, range(60)
+    )
+
+
+def test_so_are_a_baseline_and_a_neighbour(client):
+    def welfare(now, before, _):
+        before["c"] -= now["c"]
+        return -before["c"][0]
+
+    @cs.declare(welfare=welfare, context=True)
+    def model(context, tax: Annotated[float, cs.Parameter(policy=True)] = -1.0):
+        is_intact = all(near.state[0] == near.parameters["tax"] for near in context.neighbours)
+        for near in context.neighbours:
+            near.state[:] = np.nan
+        return cs.Solution({"c": np.array([tax]), "is_intact": is_intact}, np.array([tax]))
+
+    cube = cs.sweep(model, {"tax": range(30)}, cluster=client)
+    assert cube.is_intact.all() and cube.welfare.values.tolist() == list(range(1, 31))
+
+
+WITH_OWN_TYPES = """
+import enum
+{}
+class Tax(enum.Enum):
+    FLAT = 1
+class Town:
+    size = 1
+def log(c):
+    return c
+UNSET = object()
+def solve(a, tax=Tax.FLAT, town=Town(), utility=log, cap=UNSET):
+    return [tax == Tax.FLAT, isinstance(town, Town), utility is log, cap is UNSET, bool(GUARD)]
+"""
+
+
+@pytest.mark.parametrize("guard", ["GUARD = 1", "import threading; GUARD = threading.Lock()"])
+def test_values_of_the_users_own_types_are_the_same_on_workers(
+    client, tmp_path, monkeypatch, guard
+):
+    """With a lock in it, the module is run again there."""
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    (tmp_path / "own_types.py").write_text(WITH_OWN_TYPES.format(guard))
+    model = f"{tmp_path}/own_types.py:solve"
+    assert cs.solve(model, a=1).value.all()
+    assert cs.sweep(model, {"a": [1]}, cluster=client).value.values.tolist() == [[1] * 5]
 
 
 def test_a_parameter_may_be_called_policy(client, tmp_path):

@@ -1,5 +1,6 @@
 """Models that drive another program through files."""
 
+import os
 import subprocess
 import threading
 from pathlib import Path
@@ -47,11 +48,33 @@ def test_logs_and_files_of_one_point_each_get_no_warning(client, tmp_path, capsy
     def model(a):
         with (tmp_path / "log").open("a") as log:
             print(a, file=log)
+        with (tmp_path / "last.log").open("w") as log, (tmp_path / "last.png").open("w+b"):
+            script = "date >> all.txt; date >program.log"
+            subprocess.run(script, shell=True, check=True, cwd=tmp_path, stdout=log)
         (tmp_path / f"{a}.txt").write_text(str(a))
         return float((tmp_path / f"{a}.txt").read_text())
 
     cs.sweep(model, {"a": range(8)}, cluster=client)
     assert "Warning" not in capsys.readouterr().err
+
+
+def test_a_log_that_the_model_reads_is_a_shared_file(client, tmp_path, capsys):
+    def model(a):
+        subprocess.run(f"echo {a} > run.log", shell=True, check=True, cwd=tmp_path)
+        return len((tmp_path / "run.log").read_text())
+
+    cs.sweep(model, {"a": range(4)}, cluster=client)
+    assert "run.log changed while several points used it" in capsys.readouterr().err
+
+
+def test_a_model_that_goes_into_its_folder_is_brought_back(client):
+    def model(a, context: cs.Context):
+        began_in = Path.cwd()
+        os.chdir(context.folder)
+        return {"began_in": began_in}
+
+    assert cs.solve(model, a=1).began_in == str(Path.cwd())
+    assert cs.sweep(model, {"a": range(6)}, cluster=client).status.values.tolist() == [1] * 6
 
 
 def test_a_program_that_was_rebuilt_is_a_change_of_model(client, tmp_path):

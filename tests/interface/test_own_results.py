@@ -51,6 +51,13 @@ class Plain:
         self.y, self._hidden = 2 * a, 0
 
 
+class Slotted:
+    __slots__ = ("whole", "y")
+
+    def __init__(self, a):
+        self.y, self.whole = 2 * a, self
+
+
 class Pair(NamedTuple):
     r: float
     w: float
@@ -103,6 +110,9 @@ CASES = {
     "dataclass": (lambda a: Prices(r=0.04 * a, w=a), "r", {}, [0.04, 0.08], ("w", 1.5)),
     "dict-like": (lambda a: Table(r=0.04 * a, w=a), "r", {}, [0.04, 0.08], None),
     "object": (lambda a: Plain(a), "y", {}, [2, 4], None),
+    "inner object": (lambda a: {"eq": Plain(a)}, "eq.y", {}, [2, 4], None),
+    "objects": (lambda a: {"h": [Plain(a), Plain(0)]}, "h.y", {}, [[2, 0], [4, 0]], None),
+    "slots": (lambda a: Slotted(a), "y", {}, [2, 4], None),
     "nested": (
         lambda a: {"prices": {"r": 0.04 * a, "w": a}, "capital": 3 * a},
         *("prices.w", {}, [1, 2], ("prices.r", 0.06)),
@@ -253,6 +263,7 @@ def test_texts_and_padded_paths_can_be_exported_reported_and_plotted(client, tmp
     cs.export(cube, tmp_path / "cube.nc")
     with xr.open_dataset(tmp_path / "cube.nc") as saved:
         assert saved["K_Y"].values.tolist() == [3, 6] and saved.regime[1] == "binding"
+    assert "all text" in cs.report(cube[["status", "message", "regime"]])
     assert "K/Y" in cs.report(cube) and cs.report(cube, tmp_path / "page.html")
     for variable, heights in (("K/Y", [3, 6]), ("q[1]", [2, 4]), ("q[label=1]", [1, 2])):
         assert cs.plot(cube, variable=variable).axes[0].lines[0].get_ydata().tolist() == heights

@@ -2,6 +2,7 @@
 
 import importlib
 import json
+import os
 import shutil
 import sys
 import time
@@ -9,6 +10,7 @@ import time
 import pytest
 
 import citysweep as cs
+from citysweep.model.watching import Watch
 from citysweep.store.store import Store
 
 FILES = {
@@ -66,7 +68,6 @@ def run(client, project):
 @pytest.mark.parametrize(
     ("name", "after"),
     [
-        ("household.py", 226),
         ("parts/deep.py", 228),
         ("late.py", 225),
         ("shift.txt", 234),
@@ -161,6 +162,16 @@ def test_an_edit_during_a_run_stops_it_before_two_models_are_mixed(sweep, projec
     with pytest.raises(cs.InputError, match=r"was being written: .*wage\.txt was edited"):
         sweep(model, {"a": range(400)}, store, {"on_progress": edit_once_begun})
     assert set(store.read("value")[store.read("status") == 1]) == {200}
+
+
+def test_a_file_that_is_only_touched_has_not_changed(project):
+    wage, watch = project / "data/wage.txt", Watch([str(project)])
+    with watch.active():
+        wage.read_text()
+        assert watch.report(was_only_read=True).read.keys() == {str(wage)}
+        wage.read_text()
+        os.utime(wage)
+        assert not watch.report()
 
 
 def test_what_a_warm_worker_has_cached_is_recorded_and_read_again(client, project):

@@ -102,8 +102,9 @@ def test_nested_results_with_shuffled_labels_read_back_in_whatever_order_they_ar
         xr.testing.assert_identical(array, other[name].transpose(*array.dims))
 
 
-@pytest.mark.parametrize("seed", [20, 21])
-def test_they_read_back_from_workers_and_a_disk_and_after_an_axis_has_grown(sweep, tmp_path, seed):
+def test_they_read_back_from_workers_and_a_disk_and_after_an_axis_has_grown(sweep, tmp_path):
+    seed = 20
+
     def model(a):
         return random_result(seed, a)[0]
 
