@@ -99,7 +99,7 @@ def _drivers(cube: xr.Dataset, name: str) -> Sheet:
         )
         for n in order[:_MOST_TARGETS]
     ]
-    labels = {str(dim): labels_of(cube[dim][n], dim)[0] for dim, n in at.items()}
+    labels = {str(dim): labels_of(cube, dim)[n] for dim, n in at.items()}
     moment = Moment(name, tuple(spelt(labels[dim]) for dim in own_dims(cube, name)))
     place = ", ".join(f"{dim} = {spelt(labels[dim])}" for dim in axes_of(cube))
     notes = [f"At {place}, where its band is widest."] if place else []

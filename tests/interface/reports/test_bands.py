@@ -55,6 +55,14 @@ def test_a_table_gives_errors_reasons_the_fit_and_what_drives_the_band(banded):
     assert "gain_lower" not in citysweep.report(banded)
 
 
+def test_the_drivers_of_an_array_with_no_labels_are_named_by_position(banded):
+    parts = [name for name in banded.data_vars if name.startswith("gain")]
+    unlabelled = banded[[*parts, "target_covariance"]].rename(y="gain_dim_0")
+    rest = banded.drop_vars(parts).isel(y=0, drop=True)
+    cube = rest.assign(unlabelled.drop_vars("gain_dim_0").data_vars)
+    assert "The targets that drive gain\\[2\\]" in citysweep.report(cube, variables=["gain"])
+
+
 def test_a_change_has_the_error_of_the_change_and_not_of_the_level(banded):
     table = (
         '[[table]]\ncolumns = ["level"]\nselect = {{y = 0}}\nbaseline = {{x = 1}}\nchange = "{}"'
