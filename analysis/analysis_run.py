@@ -13,7 +13,7 @@ import numpy as np
 from citysweep.analysis.bands.arrays import Bands
 from citysweep.analysis.bands.estimates import read_estimates
 from citysweep.analysis.bands.methods import method_for
-from citysweep.analysis.bands.noise import WithNoise
+from citysweep.analysis.bands.noise import WithNoise, why_left_out
 from citysweep.analysis.bands.perturbed_sweep import solve_perturbed
 from citysweep.analysis.bands.spec import Uncertainty
 from citysweep.analysis.cases import align, digest, gathered, keys_of, settings_of
@@ -42,7 +42,6 @@ from citysweep.sweeps.design.points import Mask
 from citysweep.sweeps.sweep_run import Connect, solve_pending
 
 _NO_FIT = "the calibration failed: "
-_SWEPT_SEED = "The sweep sets {}, so the bands leave out the noise that it brings to an output."
 _CHANGEABLE = ("uncertainty", "estimates", "calibrations")
 
 
@@ -157,11 +156,8 @@ class _Job:
                 excuses[key] = str(error)
         methods = {key: method_for(uncertainty, each) for key, each in estimates.items()}
         for key, each in estimates.items():
-            if (column := sweep.design.swept.get(each.seed_parameter)) not in (
-                None,
-                *sweep.design.named,
-            ):
-                said.setdefault(key, []).append(_SWEPT_SEED.format(column))
+            if reason := why_left_out(sweep, each):
+                said.setdefault(key, []).append(reason)
             elif each.seed_parameter:
                 methods[key] = WithNoise(methods[key], uncertainty)
         outputs = {name: store.variables[name] for name in store.outputs}

@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
-from harness import print_table
+from harness import print_table, spread
 from scipy.stats import norm
 from simulated_models import ECONOMIES, tenure
 
@@ -100,14 +100,14 @@ def simulated_part(folder: Path, cluster: Any, surveys: int) -> None:
         fits = [citysweep.open(store / path) for path in cube["calibration_store"].values]
         for name, truth in without_noise(**economy.truth).items():
             holds = (cube[f"{name}_lower"] <= truth) & (truth <= cube[f"{name}_upper"])
-            exact = np.median([error_without_noise(name, fit) for fit in fits])
             error, noise = cube[f"{name}_std_error"], cube[f"{name}_simulation_std_error"]
-            rest = np.sqrt(error**2 - noise**2).median()
-            sizes = cube[name].std(ddof=1), error.median(), noise.median(), rest, exact
+            exact = np.hypot([error_without_noise(name, fit) for fit in fits], noise)
+            ratios = spread((error / exact).values.tolist())
+            sizes = cube[name].std(ddof=1), error.median(), noise.median()
             held = f"{int(holds.sum())} of {len(fits)}"
-            rows.append([name, method, held, *(f"{float(size):.4f}" for size in sizes)])
+            rows.append([name, method, held, *(f"{float(size):.4f}" for size in sizes), ratios])
     header = ["Output", "Method", "Holds the truth", "Spread", "Standard error", "Own noise"]
-    print_table([*header, "From the estimates", "With exact slopes"], sorted(rows))
+    print_table([*header, "Over the error with exact slopes"], sorted(rows))
 
 
 if __name__ == "__main__":

@@ -2,11 +2,27 @@
 
 import numpy as np
 
+from citysweep.analysis.bands.estimates import Estimates
 from citysweep.analysis.bands.methods import Band, Method
 from citysweep.analysis.bands.spec import Uncertainty
+from citysweep.calibration.simulation import likely_seed
 from citysweep.model.protocol import Array, Values
+from citysweep.sweeps.design.sweep import Sweep
 
 NOISE = "simulation_std_error"
+
+
+def why_left_out(sweep: Sweep, estimates: Estimates) -> str:
+    """A warning, if the outputs may have noise that the bands cannot count."""
+    if not estimates.seed_parameter and (seed := likely_seed(sweep.model)):
+        return (
+            f"If {seed} seeds a simulation, the bands leave out its noise and may be far too "
+            "narrow. Calibrate with that parameter under [simulation] to count it."
+        )
+    column = sweep.design.swept.get(estimates.seed_parameter)
+    if column and column not in sweep.design.named:
+        return f"The sweep sets {column}, so the bands leave out its noise in the swept outputs."
+    return ""
 
 
 class WithNoise:

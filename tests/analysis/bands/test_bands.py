@@ -131,6 +131,8 @@ def test_a_simulations_noise_reaches_the_band(swept, model, client, tmp_path):
     by_seed = swept("simulated", {"seed": [7], "tax": [2]}, **keys)
     assert "The sweep sets seed" in by_seed.warnings
     assert "welfare_simulation_std_error" not in by_seed
+    keys = {"recalibrate": once(), "uncertainty": {"outputs": ["welfare"]}}
+    assert "If seed seeds a simulation" in swept("simulated", {"tax": [2]}, **keys).warnings
 
 
 def test_outputs_are_matched_by_the_models_names_and_labels(swept, tmp_path):
