@@ -83,10 +83,14 @@ def surface_point(clock):
     return (clock() - began) / sum(map(len, chains))
 
 
-def trivial(clock, rows=400, columns=250, repeats=5):
+def trivial(clock, rows=400, columns=250, repeats=3):
     """The sweep of `trivial.py`, on two workers that have started."""
     import citysweep
-    from citysweep.cluster.client import connected
+
+    try:
+        from citysweep.cluster.client import connected
+    except ImportError:  # the release
+        from citysweep.cluster.connecting import connected
 
     axes = {"a": list(map(float, range(rows))), "b": list(map(float, range(columns)))}
     seconds = []

@@ -106,8 +106,8 @@ class ShippedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
         sys.path.extend(folder for folder in shipment.folders if folder not in sys.path)
         self._sources.update(shipment.sources)
         linecache.cache.update({f: (0, None, lines, f) for f, lines in shipment.lines.items()})
-        model: Model
-        model, _unpacked_code[:] = pickle.loads(shipment.pickled)
+        unpacked: tuple[Model, list[Any]] = pickle.loads(shipment.pickled)
+        model, _unpacked_code[:] = unpacked
         return model
 
     def find_spec(self, name: str, path: object = None, target: object = None) -> ModuleSpec | None:
