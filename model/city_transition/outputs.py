@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from citysweep.model.city import moments
+from citysweep.model.city.demography import by_productivity
 from citysweep.model.city.moments.census import IN_RC, ratio, total
 from citysweep.model.city.moments.survey import Survey
 from citysweep.model.city.moments.welfare import GROUPINGS, consumption_equivalent
@@ -103,8 +104,9 @@ def _welfare(path: Transition) -> dict[str, Any]:
         "welfare": gain(total(weighted(after.states), after.values), otherwise.sum()),
         "impact_welfare": gain(now.sum(), otherwise.sum()),
     }
-    for dim, others in (("age", (0, 2, 3, 4)), ("productivity", (0, 1, 3, 4))):
-        outputs[f"impact_welfare_by_{dim}"] = gain(now.sum(others), otherwise.sum(others))
+    by_cohort = np.array([now, otherwise]).sum(axis=(1, 4, 5))
+    outputs["impact_welfare_by_age"] = gain(*by_cohort.sum(axis=2))
+    outputs["impact_welfare_by_productivity"] = gain(*by_productivity(by_cohort.sum(axis=1)))
     unchanged = path.holdings.revalued(np.zeros(2), np.zeros(2))
     for dim, groups in _earlier_groups(path):
         gains = []

@@ -5,13 +5,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from citysweep.model.city.economy import Choices, Terms
+from citysweep.model.city.economy import ZONES, Choices, Terms
 from citysweep.model.city.equilibrium import Equilibrium
 from citysweep.model.city.markets import BEQUESTS, Markets, Prices, bequest_unknowns
 from citysweep.model.city.period import Population
+from citysweep.model.city.shortcuts import Memory
 from citysweep.model.city.totals import Totals
-from citysweep.model.errors import NotConverged
 from citysweep.model.protocol import Array
+
+# Prices that differ by more than this, in logs, make a poor start for one another.
+_NEARBY = 0.3
 
 
 class Outlook(NamedTuple):
@@ -65,7 +68,7 @@ class Planner:
     """
 
     def __init__(self, population: Population, steady: Equilibrium, periods: int) -> None:
-        self.population, self.steady = population, steady
+        self.steady, self._steps = steady, Steps(population)
         self._arrays = [Choices.blank(steady.economy) for _ in range(periods)]
         self._choices = [steady.choices] * periods
         self._values = [steady.values] * (periods + 1)
@@ -74,9 +77,8 @@ class Planner:
 
     def plan(self, stages: Sequence[Stage]) -> tuple[list[Stage], list[Array]]:
         """The stages with their `choices`, and each one's values."""
-        if not np.isfinite([(stage.prices.wage, *stage.house_price) for stage in stages]).all():
-            raise NotConverged("its prices are not finite")
         steady, values, choices, is_new = self.steady, self._values, self._choices, False
+        self._steps.forget()  # the last sweep may have been at prices that make no sense
         for t in reversed(range(len(stages))):
             outlook = stages[t].outlook
             is_new = is_new or not outlook.same_as(self._outlooks[t])
@@ -87,17 +89,30 @@ class Planner:
                 values[t], choices[t] = steady.values, steady.choices
             else:
                 choices[t] = self._arrays[t]
-                values[t] = plan_one(self.population, outlook, values[t + 1], choices[t])
+                values[t] = self._steps.plan(outlook, values[t + 1], choices[t])
         planned = [stage._replace(choices=own) for stage, own in zip(stages, choices, strict=True)]
         return planned, values[:-1]
 
 
-def plan_one(population: Population, outlook: Outlook, later: Array, choices: Choices) -> Array:
-    """Fill one period's `choices` from the next period's values, and return its own."""
-    terms, next_bequests, next_weight = outlook
-    values = population.economy.states()
-    population.backward(terms, next_bequests, next_weight * later, values, choices)
-    return values
+class Steps:
+    """Plans one period after another, each by Newton's steps from the plans of the one before."""
+
+    def __init__(self, population: Population) -> None:
+        self._population, self._memory = population, Memory.blank(population.economy)
+        self.forget()
+
+    def forget(self) -> None:
+        self._last = np.full(1 + ZONES, np.nan)
+
+    def plan(self, outlook: Outlook, later: Array, choices: Choices) -> Array:
+        """Fill one period's `choices` from the next period's values, and return its own."""
+        terms, next_bequests, next_weight = outlook
+        prices, values = np.log([terms.wage, *terms.rent]), self._population.economy.states()
+        if not np.abs(prices - self._last).max() < _NEARBY:
+            self._memory.forget()
+        self._last, later = prices, next_weight * later
+        self._population.backward(terms, next_bequests, later, values, choices, memory=self._memory)
+        return values
 
 
 def live_through(

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from citysweep.model.city.economy import Choices
-from citysweep.model.city_transition.sweep import Period, live_through, plan_one
+from citysweep.model.city_transition.sweep import Period, Steps, live_through
 from citysweep.model.out_of_town.paths import Opening, Paths, unit_worth
 from citysweep.model.out_of_town.responses import Response
 from citysweep.model.protocol import Array
@@ -19,6 +19,7 @@ class History:
 
     def __init__(self, paths: Paths, response: Response) -> None:
         self.paths, self.opening = paths, paths.opening
+        self._steps, self._choices = Steps(paths.population), Choices.blank(paths.steady.economy)
         self._switch_shifts = response.up.shifts - response.down.shifts
         self._switch_values = response.up.log_values - response.down.log_values
         # The surprises so far as next period sees them, the latest first, and what it expects.
@@ -35,12 +36,13 @@ class History:
     def live(self, chance: float) -> Period:
         paths, population = self.paths, self.paths.population
         now, later = paths.stages(chance, self.forecast(chance), count=2)
-        now = now._replace(choices=Choices.blank(population.economy))
+        now = now._replace(choices=self._choices)
+        # Before the plans that led here make way for this period's.
+        states, estates = self.opening.savings(now).arrive(now.prices.bequests)
         self._surprises = self._with_surprise(chance)[:-1]
         self._expected = 0.5 + (chance - 0.5) * paths.markets.own.decay
         gain = np.tensordot(self._surprises, self._switch_values[1:], 1)
-        plan_one(population, now.outlook, paths.steady.values * np.exp(gain), now.choices)
-        states, estates = self.opening.savings(now).arrive(now.prices.bequests)
+        self._steps.plan(now.outlook, paths.steady.values * np.exp(gain), now.choices)
         (period,) = live_through(population, [now], states, estates, self.opening.stock)
         self.opening = Opening.after(now, period, population, unit_worth(later))
         return period

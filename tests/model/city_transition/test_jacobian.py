@@ -15,6 +15,8 @@ from citysweep.model.settings import point_values, preset_values
 
 POINTS, PERIODS, BUMP = 32, 6, 2e-4
 
+pytestmark = pytest.mark.usefixtures("exact_plans")
+
 
 def assert_slopes_match(errors, linearised, periods):
     """Every unknown is bumped at one date: the surprise, the middle or the end."""

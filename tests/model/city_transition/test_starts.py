@@ -57,7 +57,7 @@ def test_a_path_that_cannot_start_gives_way_to_a_cold_one(solve, cold):
     assert_same(solve(replace(cold, state=state), mandate=1.3), cold)
 
 
-def test_plans_that_are_kept_are_those_that_would_be_made_again(solve):
+def test_plans_that_are_kept_are_those_that_would_be_made_again(solve, exact_plans):
     used = solve(upzoning=1.02, function=solve_transition)
     for last in (13, 2, 6, -1):
         shifts = used.shifts * (np.arange(14) <= last)[:, None]

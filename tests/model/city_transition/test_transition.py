@@ -125,3 +125,13 @@ def test_builders_stop_at_the_zoning_limit():
     builders, built = construction(np.array([1.9, 0.5]), stock, land, depreciation, 0.66)
     assert built[CORE] + 0.942 * stock[CORE] == pytest.approx(land[CORE])
     assert builders[PERIPHERY] == pytest.approx(((1 - 0.56 / 2.11) * 0.5 * 0.66) ** (1 / 0.34))
+
+
+def test_sub_levels_that_are_alike_change_nothing():
+    def impact(**income):
+        few = {"wealth_points": 24, "horizon": 12} | income
+        return citysweep.solve("city-transition", mandate=1.1, **few)
+
+    whole, split = impact(), impact(income_points=2, income_spread=0.0)
+    for name in whole.filter_by_attrs(units="%"):
+        np.testing.assert_allclose(split[name], whole[name], atol=3e-3, err_msg=name)
