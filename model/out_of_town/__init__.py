@@ -13,6 +13,7 @@ from citysweep.model.out_of_town.report import report
 from citysweep.model.out_of_town.starts import Guesses
 from citysweep.model.parameters import Value
 from citysweep.model.protocol import Context, Solution, declare
+from citysweep.model.revisions import earlier_revision
 
 __all__ = ["out_of_town"]
 
@@ -24,6 +25,7 @@ def _solve(p: Parameters, guesses: Guesses, context: Context) -> Solution:
 
 @declare(
     name="out-of-town",
+    revision=2,
     parameters=Parameters,
     outputs=OUTPUTS,
     coords=COORDS,
@@ -41,3 +43,8 @@ def out_of_town(*, context: Context, **values: Value) -> Solution:
         with contextlib.suppress(NotConverged):
             return _solve(p, warm, context)
     return _solve(p, Guesses.cold(p), context)
+
+
+_revision_1 = earlier_revision(
+    out_of_town, 1, {"normalise_efficiency": False, "down_payment_from_saving": False}
+)

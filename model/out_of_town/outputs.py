@@ -10,6 +10,8 @@ COORDS = {
     "zone": ZONE_NAMES,
     "regime": ("average", "low", "high"),
     "age": tuple(int(age) for age in life_cycle("age")),
+    # Among households of the same age: the lowest quarter, the middle half, the highest quarter.
+    "income_group": ("bottom", "middle", "top", "all"),
     "year": tuple(range(0, YEARS * PERIODS_SHOWN, YEARS)),
     "market": ("labour", "housing", *ZONE_NAMES),
 }
@@ -111,4 +113,13 @@ SIMULATED = {
     "clearing_error": _percent("Mean gap between demand and supply along a history", "market"),
     "largest_clearing_error": _percent("Largest such gap", "market"),
 }
-OUTPUTS = WELFARE | PRICES | MOMENTS | SIMULATED
+_BY_AGE = ("income_group", "age")
+PROFILES = {
+    "ownership_by_age": Output("Owners among the group's households", units="share", dims=_BY_AGE),
+    "wealth_by_age": Output("Wealth over the city's mean income", units="years", dims=_BY_AGE),
+    "income_by_age": Output("Income over the city's mean income", units="ratio", dims=_BY_AGE),
+    "income_gini": Output("Gini coefficient of income", units="index"),
+    "income_gini_by_zone": Output("Gini coefficient of income", units="index", dims=("zone",)),
+    "wealth_gini_by_zone": Output("Gini coefficient of wealth", units="index", dims=("zone",)),
+}
+OUTPUTS = WELFARE | PRICES | MOMENTS | PROFILES | SIMULATED

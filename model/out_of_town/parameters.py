@@ -76,6 +76,12 @@ class Parameters:
     public_good: Annotated[float, not_negative("Value of what property taxes pay for, θ")]
     average_income: Annotated[float, positive("The income that RC rules refer to")]
     income_test_band: Annotated[float, not_negative("Width of retirees' income test, in logs")]
+    normalise_efficiency: Annotated[
+        bool, Parameter("Scale efficiency by age so that it averages 1 among workers")
+    ] = True
+    down_payment_from_saving: Annotated[
+        bool, Parameter("Owners need the down payment in their saving, not in their opening wealth")
+    ] = True
     wealth_points: Annotated[
         int, Parameter("Points on the wealth grid", at_least=24, at_most=1024)
     ] = 100

@@ -12,6 +12,7 @@ from citysweep.model.out_of_town.equilibrium import Regimes
 from citysweep.model.out_of_town.history import History, typical_regimes
 from citysweep.model.out_of_town.moments import measure
 from citysweep.model.out_of_town.parameters import PERIODS_SHOWN
+from citysweep.model.out_of_town.profiles import profiles
 from citysweep.model.out_of_town.starts import INFLOW
 from citysweep.model.out_of_town.welfare import welfare_of_inflow
 from citysweep.model.protocol import Context
@@ -26,6 +27,8 @@ def report(regimes: Regimes, context: Context) -> dict[str, Any]:
     if context.wants(*outputs.WELFARE):
         found |= welfare_of_inflow(regimes.p, *regimes.from_the_low_regime())
         found["rent_error"] = 100 * np.abs(regimes.guesses.shifts[INFLOW, :, RENT]).max(axis=0)
+    if context.wants(*outputs.PROFILES):
+        found |= profiles(regimes.paths.steady)
     if context.wants(*outputs.SIMULATED):
         found |= _clearing_errors(regimes)
     return found | {"residual": regimes.paths.residual, "sweeps": regimes.paths.sweeps}

@@ -37,6 +37,8 @@ def as_city(p: Parameters) -> CityParameters:
         "property_tax_periphery": p.property_tax,
         "land_ratio": p.land_core / p.land_periphery,
         "area_median_income": p.average_income,
+        # Where all must own, opening wealth caps the size of the home.
+        "down_payment_from_saving": p.down_payment_from_saving and not p.owners_only,
     }
     return CityParameters(**_NEW_YORK | _SIMPLER | shared | renamed)
 
@@ -51,6 +53,12 @@ def residents(p: Parameters) -> Economy:
     born = np.append(born, max(1 - born.sum(), 0.0))
     ages = demography.life_cycle("age")
     deaths = demography.life_cycle("death_probability") * (ages >= _FIRST_AGE_OF_DEATH)
+    efficiency = demography.efficiency_by_age(
+        by_level("productivity"), born, p.productivity_fanning
+    )
+    if p.normalise_efficiency:
+        profile, alive = demography.life_cycle("efficiency"), np.cumprod([1, *(1 - deaths[:-1])])
+        efficiency /= np.average(profile, weights=alive * (profile > 0))
 
     def of_type(discount: float, extra_stay: float) -> Cohorts:
         stay = by_level("productivity_stay")
@@ -58,9 +66,7 @@ def residents(p: Parameters) -> Economy:
         cohorts = demography.cohorts(
             discount=discount,
             survival=1 - deaths,
-            efficiency=demography.efficiency_by_age(
-                by_level("productivity"), born, p.productivity_fanning
-            ),
+            efficiency=efficiency,
             pension_share=by_level("pension_share"),
             mobility=demography.neighbour_mobility(stay),
             newborn_shares=born,
