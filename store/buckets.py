@@ -35,6 +35,7 @@ class S3Folder(Folder):
         self._s3: Any = s3fs.S3FileSystem(
             use_listings_cache=False,
             skip_instance_cache=True,
+            max_concurrency=1,  # within one file; with more, s3fs asks its size before each read
             config_kwargs={"max_pool_connections": _PARALLEL_REQUESTS},
         )
 

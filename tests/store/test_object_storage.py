@@ -28,10 +28,11 @@ class Quirks:
         self.reset()
 
     def reset(self):
-        self.conditions, self.conflicts = "kept", 0
+        self.conditions, self.conflicts, self.methods = "kept", 0, []
         self.pause, self.reading, self.most_reading = 0.0, set(), 0
 
     def __call__(self, request, respond):
+        self.methods.append(request["REQUEST_METHOD"])
         if request["REQUEST_METHOD"] == "GET":
             self.reading.add(id(request))
         self.most_reading = max(self.most_reading, len(self.reading))
@@ -163,6 +164,14 @@ def test_one_contender_wins_however_the_server_treats_conditions(bucket, quirks,
 def test_a_conflict_is_tried_again(bucket, quirks):
     quirks.conflicts = 3
     assert Store(f"{bucket}/a").folder.put_new("runs/1", b"mine")
+
+
+def test_a_read_is_one_request(bucket, quirks):
+    folder = Store(f"{bucket}/a").folder
+    folder.put({"x": b"1"})
+    quirks.reset()
+    assert (folder.get("x"), folder.get("y")) == (b"1", None)
+    assert quirks.methods == ["GET", "GET"]
 
 
 def test_a_store_is_read_with_requests_side_by_side(bucket, quirks):
