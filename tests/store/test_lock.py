@@ -76,9 +76,9 @@ def test_a_holder_whose_heartbeat_stands_is_taken_over(store, monkeypatch, clock
 
 
 @pytest.mark.parametrize("number", [1, 2], ids=["overwritten", "succeeded"])
-def test_a_run_that_has_lost_its_lock_writes_no_more(store, number):
+def test_a_run_that_has_lost_its_lock_writes_no_more(store, number, monkeypatch):
+    monkeypatch.setattr("citysweep.store.lock._POLL_SECONDS", 600)  # frozen, so with no heartbeat
     with pytest.raises(StoreError, match="taken over"), holding(store):
-        time.sleep(0.7)  # past its first heartbeat
         beat(store, 0, number)
         store.write({"status": status_values(("trial",), [1, 1])})
     assert store.read("status").tolist() == [1, 0]
