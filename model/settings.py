@@ -1,7 +1,10 @@
 """From a preset, a policy and a user's changes to the values of a point and of its baseline."""
 
+import enum
+import sys
 from collections.abc import Iterable
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 
@@ -10,6 +13,7 @@ from citysweep.model.errors import InputError, unknown_name
 from citysweep.model.names import RESERVED_NAMES, free_name
 from citysweep.model.parameters import REQUIRED, Parameter, Slot, Value
 from citysweep.model.protocol import Model, Values
+from citysweep.model.user_code import file_of
 
 
 def slot_of(model: Model, name: str) -> Slot:
@@ -36,7 +40,18 @@ def column_names(model: Model) -> dict[str, str]:
 def checked(model: Model, values: Values) -> dict[str, Value]:
     if model.bundle is not None:
         values = model.bundle.taken_apart(values, model.parameters)
-    return {name: slot_of(model, name).checked(value) for name, value in values.items()}
+    return {n: slot_of(model, n).checked(_in_own_enum(model, v)) for n, v in values.items()}
+
+
+def _in_own_enum(model: Model, value: Value) -> Value:
+    """`m.py:f` is a second copy of an imported `m`, whose `Tax.FLAT` would equal nothing in it."""
+    if not isinstance(value, enum.Enum):
+        return value
+    own, other = (sys.modules.get(getattr(it, "__module__", "")) for it in (model.function, value))
+    if own is other or not file_of(own) or Path(file_of(own)) != Path(file_of(other)).resolve():
+        return value
+    members = getattr(getattr(own, type(value).__qualname__, None), "__members__", {})
+    return members.get(value.name, value)
 
 
 def preset_values(model: Model, preset: str | Values | None = None) -> dict[str, Value]:

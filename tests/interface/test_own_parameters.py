@@ -146,6 +146,13 @@ def test_values_of_the_users_own_types_are_the_same_on_workers(
     assert cs.sweep(model, {"a": [1]}, cluster=client).value.values.tolist() == [[1] * 5]
 
 
+def test_an_imported_enum_means_the_same_in_the_file_named_as_a_model(tmp_path, monkeypatch):
+    (tmp_path / "own_enum.py").write_text(WITH_OWN_TYPES.format("GUARD = 1"))
+    monkeypatch.syspath_prepend(tmp_path)
+    flat = __import__("own_enum").Tax.FLAT
+    assert cs.solve(f"{tmp_path}/own_enum.py:solve", a=1, tax=flat).value.all()
+
+
 def test_a_parameter_may_be_called_policy(client, tmp_path):
     @cs.declare(welfare=lambda now, before, _: now["y"] - before["y"])
     def model(policy: Annotated[str, cs.Parameter(policy=True)] = "a", status=1.0):
