@@ -14,6 +14,8 @@ from citysweep.model.protocol import Array
 from citysweep.model.tables import Columns
 
 COLUMNS = ("age", "efficiency", "death_probability")
+# Beyond these the column is in dollars or percent, and a search fails for a reason that misleads.
+_LEAST_MEAN, _MOST_MEAN = 0.1, 10.0
 
 
 def life_cycle(column: str, table: Columns | None = None) -> Array:
@@ -48,6 +50,12 @@ def check_life_cycle(table: Any) -> None:
         raise InputError(
             "life_cycle: efficiency must be above 0 from 21 until retirement, and 0 from then on, "
             "at 97 at the latest"
+        )
+    mean = efficiency[working].mean()
+    if not _LEAST_MEAN <= mean <= _MOST_MEAN:
+        raise InputError(
+            f"life_cycle: efficiency averages {mean:g} over the working ages. It is relative, "
+            "and should average about 1: divide the column by its mean over those ages"
         )
     for age, chance in zip(ages[:-1], deaths[:-1], strict=True):
         if not 0 <= chance < 1:

@@ -90,6 +90,8 @@ def with_cell(age, column, value):
         (with_cell(25, "efficiency", 0), "until retirement"),
         (with_cell(25, "efficiency", -1), "until retirement"),
         (new_york().assign(efficiency=1.0), "until retirement"),
+        (new_york().eval("efficiency = 100 * efficiency"), "averages 97.1"),
+        (new_york().eval("efficiency = efficiency / 11"), "averages 0.088"),
         (with_cell(61, "death_probability", 8.48), "below 1 at 61"),
         (with_cell(97, "death_probability", 0.8), "must be 1 at 97"),
         ("no-such-file.csv", "no-such-file.csv"),
