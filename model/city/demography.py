@@ -98,7 +98,7 @@ def economy_of(p: Parameters) -> Economy:
             survival=1 - life_cycle("death_probability", p.life_cycle),
             efficiency=(efficiency[:, :, None] * factors).reshape(len(efficiency), -1),
             pension_share=np.repeat(by_level("pension_share"), factors.size),
-            mobility=np.kron(neighbour_mobility(staying), np.eye(factors.size)),
+            mobility=np.kron(neighbour_mobility(staying), np.eye(factors.size)).astype(float),
             newborn_shares=np.repeat(born, factors.size) / factors.size,
         )
         for discount, staying in ((p.beta_patient, patient_stay), (p.beta_impatient, stay))
