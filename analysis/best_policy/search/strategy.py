@@ -3,6 +3,8 @@
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from citysweep.analysis.best_policy.search.climb import WIDEST, climb
 from citysweep.analysis.best_policy.search.ground import Ground
 from citysweep.analysis.best_policy.search.prices import Price, prices_at
@@ -41,6 +43,7 @@ def find_best(
             if not ground.is_feasible(summit.trial):
                 return
             prices = study.run(prices_at(ground, summit))
+            study.run(_challenged(ground, summit.trial, prices, starts))
             if not ground.gains(ground.best, summit.trial, _CLEAR_GAIN):
                 yield Finding(summit, prices)
                 return
@@ -89,6 +92,30 @@ def _highest(ground: Ground, trials: Sequence[Trial], starts: int) -> Search[Sum
         [summit_from(ground, end, _COARSE / 5, "finish") for end in contenders]
     )
     return min(summits, key=lambda summit: ground.rank(summit.trial))
+
+
+def _challenged(
+    ground: Ground, summit: Trial, prices: Sequence[Price], starts: int
+) -> Search[None]:
+    """Climb from surveyed policies that beat the summit once their slack is valued at its prices.
+
+    The first climbs began from feasible policies, and a higher peak may show only beyond a limit.
+    """
+    if not ground.problem.size:
+        return
+    weights = np.append(1, [price.value for price in prices]) * ground.spreads / ground.spreads[0]
+    surveyed = [trial for trial in ground.trials if trial.ok and trial.stage == "survey"]
+    leads = {
+        trial: weights @ (ground.heights(summit) - ground.heights(trial)) for trial in surveyed
+    }
+    rivals = sorted((t for t in surveyed if leads[t] > _CLEAR_GAIN), key=lambda t: -leads[t])
+
+    def is_back(centre: Trial) -> bool:
+        return ground.distance(centre, summit) < 2 * _COARSE
+
+    yield from together(
+        [climb(ground, rival, WIDEST / 2, _COARSE, "climb", is_back) for rival in rivals[:starts]]
+    )
 
 
 def _stands_apart(ground: Ground, end: Trial, better: Sequence[Trial]) -> Search[bool]:

@@ -48,6 +48,7 @@ def search_page(found: xr.Dataset, title: str) -> Page:
     for axes, name in zip(panels[:-1], limited, strict=False):
         key |= _trials(axes, found, found["simulated"].sel(moment=name).values)
         key |= _limit(axes, found, name)
+        axes.locator_params("x", nbins=5)  # sums of money have long labels
         name_axes(axes, _SIZE, "", moment_label(found, name), objective)
     for axes, name in zip(panels[len(limited) : -1], parameters, strict=False):
         key |= _trials(axes, found, found["value"].sel(parameter=name).values)
@@ -64,7 +65,7 @@ def search_page(found: xr.Dataset, title: str) -> Page:
     if hidden := len(limited) + len(parameters) + 1 - count:
         notes.append(f"{hidden} more limits or parameters are not drawn.")
     if beyond := _frame(panels, found):
-        notes.append(f"{beyond:,} trials lie too far off to be drawn.")
+        notes.append(f"Trials too far off to be drawn: {beyond:,}.")
     return finish(page, title, key, notes)
 
 

@@ -362,3 +362,12 @@ def test_choices_alone_are_each_solved_once_and_have_no_price():
     assert (len(trials), found.best.simulated[0]) == (15, 8)
     assert [price.binds for price in found.prices] == [True, False]
     assert math.isnan(found.prices[0].value)
+
+
+def test_a_higher_peak_that_the_survey_sees_only_beyond_the_limit_is_climbed():
+    def two_peaks(x, y):
+        return [y + 0.25 * x + 0.12 * math.exp(-(((x - 0.2) / 0.2) ** 2)) - 0.3 * x * (1 - x), y]
+
+    found, _ = search(two_peaks, SQUARE, [0.3], starts=1, seed=4)  # first climbs to x = 0.2
+    np.testing.assert_allclose(found.best.values, [1, 0.3], atol=1e-3)
+    assert found.prices[0].value == pytest.approx(1, rel=0.01)
