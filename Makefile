@@ -31,10 +31,11 @@ lint: install
 
 bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle
 	for name in household city surface trivial limits calibration small_models housing_tax \
-		out_of_town bands release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+		out_of_town bands best_policy release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
 
 soak: install
 	$(BIN)/python benchmarks/soak.py
+	$(BIN)/python benchmarks/soak_analyses.py
 
 portable: install  ## The store's and the cluster's tests, without the calls that only Linux has
 	CITYSWEEP_POSIX_ONLY=1 $(BIN)/pytest -q tests/store tests/cluster

@@ -3,6 +3,7 @@
     python benchmarks/soak_analyses.py [KIND...] [--kills 20] [--seed 0]
 
 The model's last digits depend on every start that it is handed, so one wrong neighbour shows.
+It counts its solves, so a stored point that is solved again shows too.
 """
 
 import argparse
@@ -17,6 +18,7 @@ from collections import Counter
 from contextlib import closing, redirect_stderr, suppress
 from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
@@ -34,8 +36,10 @@ Policy = Annotated[float, Parameter(policy=True)]
 
 @declare(context=True, welfare=lambda now, before, _: now["utility"] - before["utility"])
 def toy(context, taste=1.0, cost=1.0, risk=2.0, tax: Policy = 0.1, grant: Policy = 0.1):
+    with open(pathlib.Path(__file__).with_name("solves"), "a") as tally:
+        tally.write(".")
     if pathlib.Path(__file__).with_name("slow").exists():  # so that there is time for the kills
-        time.sleep(0.08)
+        time.sleep(0.15)
     if tax**2 + grant > 1:
         raise NoEquilibrium("nobody builds")
     mark = math.sin(tax + sum(n.state[0] * (k + 2) for k, n in enumerate(context.neighbours)))
@@ -54,6 +58,7 @@ FIT = {
         "size": {"value": 1.2, "std_error": 0.02},
     },
 }
+IN_FLIGHT = 4  # solves of a dead client that may begin after its death
 TAXES = np.linspace(0, 1, 11).tolist()
 SPECS = {
     "bands": {
@@ -73,6 +78,11 @@ SPECS = {
         "groups": ["utility"],
     },
 }
+
+
+class Unbroken(NamedTuple):
+    points: int
+    solves: int
 
 
 def run(store: Path, spec: dict[str, object], scheduler: str) -> None:
@@ -100,10 +110,18 @@ def stored(store: Path) -> int:
     return count
 
 
+def solves(folder: Path) -> int:
+    return (folder / "solves").stat().st_size
+
+
 def await_moment(client: BaseProcess, store: Path, points: float, chance: random.Random) -> None:
-    """Once so many points are stored: some time later, or in the middle of a write."""
+    """Once so many points are stored: in the middle of a write, or some time after a solve.
+
+    One moment in five does not wait for a solve, and so may fall while the store is being reopened.
+    """
     deadline = time.monotonic() + PATIENCE_SECONDS
-    while client.is_alive() and stored(store) < points:
+    enough = solves(store.parent) + 3 * (chance.random() > 0.2)  # two may be a dead client's
+    while client.is_alive() and (solves(store.parent) < enough or stored(store) < points):
         if time.monotonic() > deadline:
             sys.exit("the run makes no progress")
         time.sleep(0.4)
@@ -125,20 +143,21 @@ def check_identical(store: Path, unbroken: Path) -> None:
 
 
 def broken_run(
-    store: Path, kind: str, cluster: Cluster, total: int, kills: int, chance: random.Random
+    store: Path, kind: str, cluster: Cluster, whole: Unbroken, kills: int, chance: random.Random
 ) -> Counter[str]:
     """The kills are spread over the run. If it ends before the last, there are fewer."""
     killed: Counter[str] = Counter()
     job = (store, SPECS[kind], cluster.relay.address)
-    client, done = start(*job), 0
+    client, done, before = start(*job), 0, solves(store.parent)
     try:
         for share in sorted(chance.uniform(-0.1, 1) for _ in range(kills)):
-            await_moment(client, store, share * total, chance)
+            await_moment(client, store, share * whole.points, chance)
             if not client.is_alive():
                 break
             if chance.random() < 0.2:
                 cluster.kill_worker(chance.randrange(2))
                 killed["worker"] += 1
+                before = None  # what that worker held is rightly solved again
                 continue
             client.kill()
             client.join()
@@ -147,9 +166,14 @@ def broken_run(
                 read(store)
             if (now := stored(store)) < done:
                 sys.exit(f"the store had {done} points, and now has {now}")
-            client, done = start(*job), now
-            print(f"kill {killed.total()}: {done} of {total} points stored", file=sys.stderr)
+            client, done, before = start(*job), now, solves(store.parent)
+            print(f"kill {killed.total()}: {done} of {whole.points} points stored", file=sys.stderr)
         run_to_end(client)
+        if before is not None:
+            needed, made = whole.solves - done, solves(store.parent) - before
+            print(f"the last client made {made} solves, with {needed} to go", file=sys.stderr)
+            if made > needed + IN_FLIGHT:
+                sys.exit("stored points were solved again")
     finally:
         client.kill()
     return killed
@@ -158,12 +182,14 @@ def broken_run(
 def soak(kind: str, folder: Path, cluster: Cluster, kills: int, seed: int) -> None:
     unbroken, chance = folder / f"{kind}.zarr", random.Random(seed)
     (folder / "slow").unlink(missing_ok=True)
+    before = solves(folder)
     run_to_end(start(unbroken, SPECS[kind], cluster.relay.address))
+    whole = Unbroken(stored(unbroken), solves(folder) - before)
     (folder / "slow").touch()
     killed: Counter[str] = Counter()
     while left := kills - killed.total():
         store = Path(tempfile.mkdtemp(dir=folder)).with_suffix(".zarr")
-        killed += broken_run(store, kind, cluster, stored(unbroken), left, chance)
+        killed += broken_run(store, kind, cluster, whole, left, chance)
         check_identical(store, unbroken)
     print(
         f"{kind}: after {killed['client']} kills of the client and {killed['worker']} of workers, "
