@@ -1,6 +1,7 @@
 """Do 95% intervals hold the truth, and does the J test keep its level, on simulated moments?
 
     python benchmarks/intervals.py [--surveys 200] [--replications 1] [--weights covariance]
+        [--samples 1]
 
 Each survey is a fresh sample, and each calibration has a seed of its own, as each researcher would.
 These are counts, so the machine's load does not matter.
@@ -20,7 +21,7 @@ from citysweep.calibration.plan import plan_calibration
 def calibrated(
     economy: Economy, number: int, is_wrong: bool, options: argparse.Namespace
 ) -> tuple[Conclusion, int]:
-    values, covariance = economy.survey(number, is_wrong)
+    values, covariance = economy.survey(number, is_wrong, options.samples)
     weight = {"weight": 1.0} if options.weights == "diagonal" else {}
     spec = {
         "model": economy.model,
@@ -44,6 +45,7 @@ def main() -> None:
     parser.add_argument("--surveys", type=int, default=200)
     parser.add_argument("--wrong-surveys", type=int, default=20)
     parser.add_argument("--replications", type=int, default=1)
+    parser.add_argument("--samples", type=int, default=1, help="a survey's size, in simulations")
     parser.add_argument("--weights", choices=["covariance", "diagonal"], default="covariance")
     options = parser.parse_args()
     intervals, tests = [], []

@@ -70,9 +70,10 @@ class Economy:
     bounds: dict[str, tuple[float, float]]
     wrong_shift: float
 
-    def survey(self, number: int, is_wrong: bool = False) -> tuple[Array, Array]:
-        """Targets and their covariance, from one sample, as a researcher would find them."""
-        records = self.records(**self.truth, seed=1000 + number, shift=self.wrong_shift * is_wrong)
+    def survey(self, number: int, is_wrong: bool = False, samples: int = 1) -> tuple[Array, Array]:
+        """Targets and their covariance, from so many `samples`, as a researcher would find them."""
+        seeds, shift = 1000 + number + 10**6 * np.arange(samples), self.wrong_shift * is_wrong
+        records = np.vstack([self.records(**self.truth, seed=s, shift=shift) for s in seeds])
         if self.moments is tenure_moments:
             return self.moments(records), np.cov(records.T) / len(records)
         draws = np.random.default_rng(number).integers(

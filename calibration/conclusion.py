@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from citysweep.calibration.inference import Inference, Spread, infer
+from citysweep.calibration.overidentification import JTest
 from citysweep.calibration.problem import Problem, Trial
 from citysweep.calibration.search.descent import Rest
 from citysweep.calibration.search.minima import distinct_minima, lowest_minimum
@@ -23,6 +24,8 @@ _LEFT_OUT = (
     "confident. Name the seed's parameter under [simulation] to count it."
 )
 _AS_GOOD = 1.1  # times the loss, where the targets have no errors to judge by
+_MISSED = 2.0  # standard errors
+_REJECTED = 0.001  # so that a true model is seldom warned of; `report` judges at 5%
 _FEWEST_SOLVED = 0.9  # of the fresh seeds; the others' moments are unlikely to be typical
 
 
@@ -87,6 +90,8 @@ def conclude(
         if fit is None:  # gaps that more trials might close say nothing against the model
             inference = replace(inference, j_test=None)
         warnings += inference.warnings + _too_rough_to_fit(problem, slopes, fit is not None)
+    if fit is not None:
+        warnings += _missed_targets(problem, fit, spread, inference and inference.j_test)
     ends = distinct_minima(problem, rests)
     others = [rest.trial for rest in ends if not rest.covers(problem, best)]
     minima = [best] * (fit is not None or len(others) < len(ends)) + others
@@ -144,7 +149,8 @@ def _spread(problem: Problem, replicas: Replicas) -> tuple[Spread, list[str]]:
             + next(trial.message for trial in replicas.trials if not trial.ok).partition("\n")[0]
         )
         if is_unknown:
-            return Spread(np.full((count, count), np.nan), draws), warnings
+            unknown = np.full((count, count), np.nan)
+            return Spread(unknown, draws, unknown[0], replicas.replications), warnings
     covariance = np.cov(moments - moments[0], rowvar=False).reshape(count, count)
     # What differs only by rounding, or by a solver's warm start, is not a simulation.
     if not (np.sqrt(np.diag(covariance)) > 1e-9 * problem.targets.units).any():
@@ -152,7 +158,8 @@ def _spread(problem: Problem, replicas: Replicas) -> tuple[Spread, list[str]]:
             f"No moment changes with {replicas.parameter}, so the simulation adds no variance. "
             "Does it seed the model's random numbers?"
         )
-    return Spread(covariance / replicas.replications, draws), warnings
+    each = replicas.replications
+    return Spread(covariance / each, draws, moments.mean(axis=0), each), warnings
 
 
 def _undeclared_simulation(problem: Problem, slopes: Slopes, seed: str | None) -> list[str]:
@@ -172,6 +179,30 @@ def _too_rough_to_fit(problem: Problem, slopes: Slopes, is_fit: bool) -> list[st
         f"{targets.moments[shares.argmax()]} is rough, by about {100 * shares.max():.2g}% of its "
         "target. Raise tolerance above that, or make the model smoother."
     ] * bool(shares.max() > problem.tolerance / 2)
+
+
+def _missed_targets(
+    problem: Problem, best: Trial, spread: Spread | None, test: JTest | None
+) -> list[str]:
+    """With errors on the targets, a fit is only a minimum, and that may be far from them."""
+    targets = problem.targets
+    if targets.std_errors is None:
+        return []
+    added = 0.0 if spread is None else np.nan_to_num(np.diag(spread.covariance))
+    misses = np.abs(best.simulated - targets.values) / np.sqrt(targets.std_errors**2 + added)
+    misses = np.where(targets.counted, misses, 0.0)
+    worst = f"{targets.moments[misses.argmax()]} is missed by {misses.max():,.1f} standard errors"
+    if test is not None:
+        return [
+            f"The J test rejects the model at the {_REJECTED:.1%} level, and {worst}. The "
+            "estimates' errors take the model to be true."
+        ] * (test.p_value < _REJECTED)
+    if targets.is_testable(len(problem.parameters)):  # some gaps are to be expected
+        return [f"{worst}, and the J test could not be made."] * bool(misses.max() > 2 * _MISSED)
+    return [
+        f"{worst}, though there is a parameter for every target. The estimates' errors hold only "
+        "where all are met. Widen the bounds, add starts, or see whether the model can reach it."
+    ] * bool(misses.max() > _MISSED)
 
 
 def _rivals(problem: Problem, best: Trial, others: Sequence[Trial]) -> list[str]:

@@ -83,8 +83,9 @@ class Evaluator:
             neighbours = self._nearest(trial.values, known, places)
             finished: list[Trial | None] = [None] * len(seeds)
             for place, seed in enumerate(seeds):
-                point = {**self._point(trial.values)}
-                point |= {simulation.parameter: seed} if simulation else {}
+                point = self._point(trial.values)
+                if simulation:
+                    point = folded({**point, simulation.parameter: seed})
                 draw = _Draw(trial, place, finished)
                 batch = Batch(point, neighbours=neighbours, outputs=self._outputs, tag=draw)
                 yield self._submit(batch, seed)

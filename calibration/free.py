@@ -1,5 +1,6 @@
 """The free parameters of a spec: their bounds, their scales, and where the search starts."""
 
+import logging
 import math
 import numbers
 from collections.abc import Mapping
@@ -72,6 +73,13 @@ def starting_values(
     start = {}
     for name, ends in bounds.items():
         value = chosen.get(name, value_of(preset, name))
+        if isinstance(preset.get(name), list | tuple | Mapping) or np.ndim(preset.get(name)):
+            logging.getLogger("citysweep").warning(
+                "%s holds several values, and the search puts one number in their place; to fit "
+                "them one by one, free its elements, as in %s[0]",
+                name,
+                name,
+            )
         start[name] = float(np.clip(value, *ends[:2]) if is_finite(value) else ends.middle)
     return start
 

@@ -34,10 +34,15 @@ class Inference:
 
 @dataclass(frozen=True, eq=False)
 class Spread:
-    """The covariance that simulating adds to a trial's moments, as so many `draws` showed it."""
+    """The covariance that simulating adds to a trial's moments, as so many `draws` showed it.
+
+    `mean` is over those fresh draws, and `replications` counts the seeds that a trial averages.
+    """
 
     covariance: Array
     draws: int
+    mean: Array
+    replications: int
 
 
 def infer(problem: Problem, best: Trial, slopes: Slopes, spread: Spread | None) -> Inference:
@@ -65,19 +70,40 @@ def infer(problem: Problem, best: Trial, slopes: Slopes, spread: Spread | None) 
             own = np.diag(sensitivity @ simulated @ sensitivity.T)
             worst_case = np.sqrt((np.abs(sensitivity) @ errors) ** 2 + own)
         if targets.is_testable(len(estimate)) and slopes.is_whole and np.isfinite(simulated).all():
-            rows, block = targets.counted, np.ix_(targets.counted, targets.counted)
-            test = j_test(
-                (best.simulated - targets.values)[rows],
-                (jacobian * has_effect)[rows],
-                rank,
-                (sampled + simulated)[block],
-                simulated[block],
-                0 if spread is None else spread.draws,
-            )
+            test = _tested(problem, best, slopes, jacobian * has_effect, rank, sampled, spread)
     measured = ~np.isnan(slopes.jacobian[targets.counted]).all(axis=0)
     warnings = _identification_warnings(problem, measured, has_effect, unidentified)
     warnings += _blur_warnings(problem, slopes, unidentified) + _bound_warnings(problem, estimate)
     return Inference(slopes.jacobian / stretch, sensitivity, covariance, worst_case, test, warnings)
+
+
+def _tested(
+    problem: Problem,
+    best: Trial,
+    slopes: Slopes,
+    jacobian: Array,
+    rank: int,
+    sampled: Array,
+    spread: Spread | None,
+) -> JTest:
+    """A simulation is judged by its mean over every seed, the fresh ones too.
+
+    The search picked the trial whose roughness happens to flatter the fit, so its own gaps would
+    reject too seldom.
+    """
+    targets = problem.targets
+    rows, block = targets.counted, np.ix_(targets.counted, targets.counted)
+    gaps, simulated, draws = best.simulated - targets.values, np.zeros_like(sampled), 0
+    if spread is not None:
+        own = spread.replications / (spread.replications + spread.draws)
+        shift = np.where(rows, (1 - own) * (spread.mean - best.simulated), 0.0)
+        gaps, simulated, draws = gaps + shift, own * spread.covariance, spread.draws
+        # Part of the shift is closed along the slopes, whose own errors then count.
+        step = _sensitivity(targets.whitening, jacobian, rank) @ shift
+        moves = np.linalg.norm(np.linalg.solve(slopes.frame, step))
+        sampled = sampled + np.diag(np.square(moves * slopes.misfit))
+    total = (sampled + simulated)[block]
+    return j_test(gaps[rows], jacobian[rows], rank, total, simulated[block], draws)
 
 
 def _sensitivity(whitening: Array, jacobian: Array, rank: int) -> Array:
@@ -124,7 +150,7 @@ def _identification_warnings(
 def _blur_warnings(problem: Problem, slopes: Slopes, unidentified: NDArray[np.bool_]) -> list[str]:
     """Names the parameters whose errors come mostly from axes on which the slope is not clear."""
     blur, axes = slopes.blur(problem)
-    variances = np.square(axes * np.minimum(blur, 1e6))
+    variances = np.square(axes * np.minimum(blur, blur.min() / SINGULAR))
     is_blurred = variances[:, blur > _BLURRED].sum(axis=1) > variances.sum(axis=1) / 2
     names = np.array(problem.parameters)[is_blurred & ~unidentified]
     if not (slopes.is_wide and len(names)):

@@ -8,6 +8,7 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BaseModel, BeforeValidator, ConfigDict, Field
 
+from citysweep.model.elements import value_of
 from citysweep.model.errors import InputError
 from citysweep.model.protocol import Model, Values
 from citysweep.model.settings import slot_of
@@ -62,7 +63,8 @@ def checked_simulation(
     slot = slot_of(model, name)
     if name in free:
         raise InputError(f"{name} seeds the random numbers, so it cannot be free")
-    first = 0 if values.get(name) is None else values[name]
+    own = value_of(values, name)
+    first = 0 if own is None else own
     is_whole = isinstance(first, numbers.Integral) and not isinstance(first, bool)
     if slot.choices or not is_whole:
         raise InputError(f"{name} must be a seed: any whole number, not one such as {first!r}")

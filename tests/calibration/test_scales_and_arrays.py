@@ -112,3 +112,8 @@ def test_bad_whole_outputs_are_refused(targets, message):
 def test_bad_bounds_are_refused(free, message):
     with pytest.raises(InputError, match=message):
         plan_calibration({"model": shop, "free": free, "targets": {"markup": 1}})
+
+
+def test_freeing_a_whole_array_is_warned_of(caplog):
+    plan_calibration({"model": shop, "free": {"weights": (0, 1)}, "targets": {"markup": 1}})
+    assert "free its elements, as in weights[0]" in caplog.text

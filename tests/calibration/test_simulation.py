@@ -40,7 +40,9 @@ def test_trials_average_fixed_seeds_and_fresh_ones_widen_the_errors(client, tmp_
     assert fit.estimate_covariance.values == pytest.approx(sensitivity @ total @ sensitivity.T)
     assert (fit.worst_case_std_error > fit.std_error).all()
     across = np.cross(*SLOPES.T)  # the one combination of moments that no parameter moves
-    j = (across @ (offset - fit.target.values)) ** 2 / (across @ total @ across)
+    pooled = np.mean([linear(seed=seed)["m"] for seed in [*seeds, *fresh]], axis=0)
+    variance = across @ (spread * 2 / 42 + 0.05**2 * np.eye(3)) @ across
+    j = (across @ (pooled - fit.target.values)) ** 2 / variance
     assert fit.j_statistic.item() == pytest.approx(j)
     assert stats.chi2.sf(j, 1) < fit.j_p_value < stats.f.sf(j, 1, 39)
     assert fit.attrs["warnings"] == ""
@@ -131,3 +133,13 @@ def test_many_starts_find_both_minima_and_resume_exactly(calibrate, tmp_path):
     assert fit.minimum_value[0].values.tolist() == fit.estimate.values.tolist()
     assert "Another minimum fits about as well" in fit.attrs["warnings"]
     assert "Distinct minima" in citysweep.report(fit)
+
+
+def test_an_element_can_be_the_seed(calibrate):
+    def streams(a=0.0, seeds=(7, 8)):
+        return {"y": a + 0.01 * np.random.default_rng(seeds).standard_normal()}
+
+    spec = {"free": {"a": (-1, 1)}, "targets": {"y": {"value": 0.5, "std_error": 0.01}}}
+    fit = calibrate(streams, **spec, simulation={"parameter": "seeds[1]"})
+    assert fit.estimate.item() == pytest.approx(0.5 - streams()["y"], abs=1e-4)
+    assert fit.simulation_covariance.item() == pytest.approx(1e-4, rel=0.6)

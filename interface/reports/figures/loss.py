@@ -5,7 +5,7 @@ import json
 import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullFormatter
 
 from citysweep.calibration.targets import Targets
 from citysweep.model.protocol import Array
@@ -21,6 +21,7 @@ from citysweep.reports.figures.canvas import (
     new_page,
 )
 from citysweep.reports.presentation.labels import labels_of
+from citysweep.reports.tables.estimates import interval_of
 
 _SIZE = (3.4, 2.6)
 _MOST_PANELS = 36
@@ -61,6 +62,7 @@ def loss_page(fit: xr.Dataset, title: str) -> Page:
         axes.set(xlim=ends, ylim=(loss - 0.08 * rise, loss + rise))
         if is_log[i] and ends[1] > 10 * ends[0]:
             axes.set_xscale("log")
+            axes.xaxis.set_minor_formatter(NullFormatter())
         else:
             axes.xaxis.set_major_locator(MaxNLocator(4))
         light_grid(axes)
@@ -88,9 +90,8 @@ def _window(one: xr.Dataset, is_log: bool, reach: float, highest: float) -> tupl
 
 def _marks(axes: Axes, one: xr.Dataset, loss: float) -> Key:
     key, estimate = Key(), float(one["estimate"])
-    if "std_error" in one and np.isfinite(reach := 1.96 * float(one["std_error"])):
-        span = axes.axvspan(estimate - reach, estimate + reach, color="#e3eef5", lw=0, zorder=0)
-        key["Within 1.96 standard errors"] = span
+    if "std_error" in one and np.isfinite(ends := interval_of(one)).all():
+        key["95% interval"] = axes.axvspan(ends[0], ends[1], color="#e3eef5", lw=0, zorder=0)
     is_current = one["model_index"] == one["model_index"].max()
     losses = one["loss"].where(is_current)
     key["A trial"] = axes.plot(one["value"], losses, "o", color=GREY, ms=2.5, alpha=0.6, mew=0)[0]

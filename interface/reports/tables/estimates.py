@@ -6,6 +6,7 @@ import math
 import numpy as np
 import xarray as xr
 
+from citysweep.model.protocol import Array
 from citysweep.reports.presentation.labels import labels_of
 from citysweep.reports.tables.sheet import NO_VALUE, Cell, Row, Sheet, number_cell, number_format
 
@@ -29,6 +30,16 @@ def parameter_sheet(fit: xr.Dataset, estimate: xr.DataArray) -> Sheet:
     return Sheet("Parameters", ["Parameter"], columns, rows, _notes(fit) + warnings)
 
 
+def interval_of(one: xr.Dataset) -> Array:
+    """The 95% interval of one parameter. On a log scale it is symmetric in logs."""
+    estimate = float(one["estimate"])
+    reach = np.array([-_NORMAL_95, _NORMAL_95]) * float(one["std_error"])
+    if one.get("log_scale"):
+        with np.errstate(over="ignore"):
+            return np.asarray(estimate * np.exp(reach / estimate))
+    return estimate + reach
+
+
 def _with_errors(one: xr.Dataset, estimate: float) -> list[Cell]:
     """All to the second significant figure of the standard error."""
     error = float(one["std_error"])
@@ -38,10 +49,7 @@ def _with_errors(one: xr.Dataset, estimate: float) -> list[Cell]:
         form = f"z.{max(0, 1 - place)}f"
         if not -7 < place < 9:
             form = f"z.{max(1, math.floor(math.log10(abs(estimate) or error)) - place + 1)}e"
-        reach = np.array([-_NORMAL_95, _NORMAL_95]) * error
-        is_log = "log_scale" in one and bool(one["log_scale"])
-        with np.errstate(over="ignore"):
-            low, high = estimate * np.exp(reach / estimate) if is_log else estimate + reach
+        low, high = interval_of(one)
         interval = Cell(f"[{low:{form}}, {high:{form}}]")
     errors = [float(one[name]) for name in ("std_error", "worst_case_std_error") if name in one]
     brief = "z.1e" if form and form.endswith("e") else form

@@ -231,3 +231,19 @@ def test_a_smooth_model_gets_no_wide_steps_and_no_warning(search_here, count):
     conclusion, trials = search_here(function, problem)
     assert conclusion.is_fit and not conclusion.warnings
     assert len(trials) <= 8 * (count + 1)
+
+
+@pytest.mark.parametrize(
+    ("function", "values", "warning"),
+    [
+        (lambda x: [1 + (x[0] - 1) ** 2, x[1]], [0.5, 1], "m0 is missed by 50.0 standard errors"),
+        (lambda x: [1 + (x[0] - 1) ** 2, x[1]], [1.25, 1], None),
+        (lambda x: [x[0], x[0], x[0], x[1]], [1.3, 1, 1, 1], "m0 is missed by 20.0 standard"),
+        (lambda x: [x[0], x[0], x[0], x[1]], [1.03, 1, 1, 1], None),
+    ],
+)
+def test_a_minimum_many_errors_from_a_target_is_warned_of(search_here, function, values, warning):
+    problem = problem_of(values, [0.3, 0.5], std_errors=[0.01] * len(values))
+    conclusion, _ = search_here(function, problem)
+    assert conclusion.is_fit
+    assert any(warning in w for w in conclusion.warnings) if warning else not conclusion.warnings
