@@ -14,7 +14,7 @@ from distributed.comm import CommClosedError
 from distributed.versions import VersionMismatchWarning
 
 from citysweep.cluster.interrupts import interruptible
-from citysweep.cluster.link import was_cut_off
+from citysweep.cluster.link import close_quietly, was_cut_off
 from citysweep.cluster.local import affordable_workers, local_cluster
 from citysweep.model.errors import InputError
 from citysweep.model.messages import without_credentials
@@ -101,8 +101,7 @@ def _client_of(cluster: Any) -> Iterator[Client]:
     try:
         yield client
     finally:
-        with suppress(TimeoutError, OSError):
-            client.close(timeout=2)
+        close_quietly(client)
 
 
 def _connect(cluster: Any, options: dict[str, Any]) -> Any:

@@ -43,6 +43,15 @@ def was_cut_off(client: Client) -> bool:
     return client in _addresses
 
 
+def close_quietly(client: Any) -> None:
+    """Closing raises whatever ended Dask's own attempt to connect again, however long ago."""
+    try:
+        client.close(timeout=2)
+    except Exception:
+        with suppress(AttributeError):
+            client.status = "closed"  # or Dask would try again, aloud, when Python exits
+
+
 @dataclass
 class _Connection:
     client: Any
@@ -177,8 +186,7 @@ class Link:
 
     def _close_own(self, client: Any) -> None:
         if client is not self._given:
-            with suppress(OSError, RuntimeError):
-                client.close(timeout=2)
+            close_quietly(client)
 
     def _lost(self, why: str) -> ClusterError:
         message = f"lost the connection to the scheduler at {self._address} ({why})"

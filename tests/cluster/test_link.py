@@ -77,6 +77,23 @@ def test_a_scheduler_that_forgets_a_reconnected_client_holds_nothing_up(
         assert values(drained(runner)) == [2]
 
 
+def test_a_run_ends_well_though_dasks_own_reconnecting_failed(relay, tmp_path, drained):
+    """Dask asserts that the scheduler's greeting comes alone, and after a cut it may not."""
+    attempts = []
+
+    async def fail(**_):
+        attempts.append(True)
+        raise AssertionError
+
+    with connected(cluster=relay.address) as far, Runner(far, gated_model(tmp_path)) as runner:
+        far._ensure_connected = fail
+        relay.cut()
+        take_until(runner, lambda: attempts)
+        runner.submit(Batch({"x": 0}))
+        assert values(drained(runner)) == [0]
+    far.close()  # as Dask does when Python exits
+
+
 def test_an_outage_that_closes_the_users_client_ends_neither_this_run_nor_the_next(
     relay, tmp_path, drained, solve_on
 ):
