@@ -16,7 +16,6 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 import xarray as xr
 from harness import interleaved, print_table, ratio, seconds_of, spread
@@ -97,20 +96,13 @@ def hand_part(folder: Path, cluster: Any) -> None:
 def report(delta: xr.Dataset, draws: xr.Dataset, real: xr.Dataset) -> None:
     rows = []
     for mandate in (each for each in MANDATES if each != 1):
-        first, second = (float(c["welfare_std_error"].sel(mandate=mandate)) for c in (delta, draws))
-        welfare = real["welfare"].sel(mandate=mandate)
-        third = float(welfare.std(ddof=1))
-        errors = [first, second, third]
-        rows.append(
-            [
-                mandate,
-                f"{float(delta['welfare'].sel(mandate=mandate)):.3f}",
-                *(f"{error:.4f}" for error in errors),
-                f"{100 * (np.max(errors) / np.min(errors) - 1):.1f}%",
-                int(welfare.count()),
-            ]
-        )
-    header = ["Mandate", "Welfare (%)", "Delta", "Draws", "Recalibrations", "Widest gap", "Of sets"]
+        errors = [float(cube["welfare_std_error"].sel(mandate=mandate)) for cube in (delta, draws)]
+        true = float(real["welfare"].sel(mandate=mandate).std(ddof=1))
+        cells = [f"{e:.4f} ({e / true - 1:+.0%})" if e > 0 else "None" for e in errors]
+        welfare = float(delta["welfare"].sel(mandate=mandate))
+        solved = int(real["welfare"].sel(mandate=mandate).count())
+        rows.append([mandate, f"{welfare:.3f}", f"{true:.4f}", *cells, solved])
+    header = ["Mandate", "Welfare (%)", "Recalibrations", "Delta", "Draws", "Sets solved"]
     print_table(header, rows)
     fits = int((real["calibration_status"] == 1).sum())
     print(f"{fits} of {real.sizes['set']} sets of targets were met within {TOLERANCE:.1%}.")

@@ -1,6 +1,6 @@
 """Error bands and recalibration on small models, whose answers are known.
 
-    python benchmarks/bands_known.py [--part linear|cities|simulated]... [--surveys 40]
+    python benchmarks/bands_known.py [--part linear|cities|simulated]... [--surveys 60]
 
 `linear` sets both methods beside least squares. `cities` recalibrates to fifty made-up cities, from
 one table. `simulated` counts how often a band holds the truth, in a model that moves in steps.
@@ -8,19 +8,26 @@ Nothing is timed, so the machine's load does not matter.
 """
 
 import argparse
+import itertools
 import tempfile
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from harness import print_table, spread
+from in_process import concluded
 from scipy.stats import norm
 from simulated_models import ECONOMIES, tenure
 
 import citysweep
+from citysweep.analysis.bands.estimates import Estimates
+from citysweep.analysis.bands.methods import method_for
+from citysweep.analysis.bands.noise import NOISE, WithNoise
+from citysweep.analysis.bands.spec import Uncertainty
+from citysweep.calibration.plan import plan_calibration
 from citysweep.cluster.client import connected
+from citysweep.model.protocol import Array
 
 SLOPES = np.array([[1.0, 1.0], [1.0, -2.0], [3.0, 0.5]])
 ERRORS = np.array([0.1, 0.2, 0.3])
@@ -76,53 +83,76 @@ def without_noise(mean: float, spread: float, cut: float, slope: float) -> dict[
     return {"owners": reformed, "gain": reformed - today}
 
 
-def error_without_noise(name: str, fit: xr.Dataset) -> float:
+def error_without_noise(name: str, estimates: Estimates) -> float:
     """The delta method with exact slopes."""
-    at, steps = fit["estimate"].values, 1e-6 * np.eye(fit.sizes["parameter"])
+    at, steps = estimates.values, 1e-6 * np.eye(len(estimates.values))
     rises = [without_noise(*at + s)[name] - without_noise(*at - s)[name] for s in steps]
     slopes = np.array(rises) / 2e-6
-    return float(np.sqrt(slopes @ fit["estimate_covariance"].values @ slopes))
+    return float(np.sqrt(slopes @ estimates.covariance @ slopes))
 
 
-def simulated_part(folder: Path, cluster: Any, surveys: int) -> None:
-    """Each survey is a fresh sample, and is fitted under a seed of its own."""
-    economy, store = ECONOMIES["tenure"], folder / "simulated.zarr"
-    table = pd.DataFrame([economy.survey(n)[0] for n in range(surveys)]).rename_axis("seed")
-    table = table.rename(columns="moments[{}]".format).reset_index()
-    keys = {"along": ["seed"], "free": economy.bounds, "simulation": {"parameter": "seed"}}
-    keys |= {"targets": table.melt("seed", var_name="moment"), "covariance": economy.survey(0)[1]}
+def estimates_from(survey: int) -> Estimates | None:
+    """From a fresh sample, under a seed of its own. In this process, since there are many."""
+    economy = ECONOMIES["tenure"]
+    values, covariance = economy.survey(survey)
+    targets = {f"moments[{i}]": value for i, value in enumerate(values)}
+    spec = {"model": tenure, "free": economy.bounds, "targets": targets, "covariance": covariance}
+    plan = plan_calibration(spec | {"fixed": {"seed": survey}, "simulation": {"parameter": "seed"}})
+    end, _ = concluded(plan, lambda **point: tenure(**point)["moments"])
+    if not end.is_fit or not np.isfinite(end.inference.covariance).all():
+        return None
+    scales = plan.problem.scales
+    return Estimates(
+        *(list(economy.bounds), end.best.values, end.inference.covariance),
+        *(scales.lower, scales.upper, scales.is_log, list(targets), end.inference.sensitivity),
+        *(np.sqrt(np.diag(covariance)), covariance + end.spread.covariance, False, []),
+        seed_parameter="seed",
+        fresh_seeds=plan.simulation.fresh_seeds(len(targets)),
+    )
+
+
+def simulated_part(surveys: int) -> None:
+    truth, records = without_noise(**ECONOMIES["tenure"].truth), []
+
+    def solved(values: Array, seed: int) -> Array:
+        outputs = subsidised(*values, seed, SUBSIDY)
+        return np.array([outputs[name] for name in truth])
+
+    fits = {survey: fit for survey in range(surveys) if (fit := estimates_from(survey))}
+    for (survey, estimates), name in itertools.product(fits.items(), ("delta", "draws")):
+        asked = Uncertainty(method=name)
+        method = WithNoise(method_for(asked, estimates), asked)
+        seeds = [method.seed_of(row).get("seed", survey) for row in range(len(method.rows))]
+        centre = solved(estimates.values, survey)
+        parts = method.band(centre, np.array(list(map(solved, method.rows, seeds)))).parts
+        for n, output in enumerate(truth):
+            error, noise = parts["std_error"][n], parts[NOISE][n]
+            holds = parts["lower"][n] <= truth[output] <= parts["upper"][n]
+            exact = np.hypot(error_without_noise(output, estimates), noise)
+            records.append((output, name, holds, centre[n], error, noise, error / exact))
+    columns = ["output", "method", "holds", "value", "error", "noise", "ratio"]
     rows = []
-    for method, more in (("delta", {}), ("draws", {"draws": 64})):
-        asked = {"outputs": ["owners", "gain"], "method": method, **more}
-        how = {"recalibrate": keys, "uncertainty": asked, "store": store, "cluster": cluster}
-        cube = citysweep.sweep(subsidised, {"subsidy": [SUBSIDY]}, **how).squeeze("subsidy")
-        cube = cube.isel(seed=cube["calibration_status"] == 1)
-        fits = [citysweep.open(store / path) for path in cube["calibration_store"].values]
-        for name, truth in without_noise(**economy.truth).items():
-            holds = (cube[f"{name}_lower"] <= truth) & (truth <= cube[f"{name}_upper"])
-            error, noise = cube[f"{name}_std_error"], cube[f"{name}_simulation_std_error"]
-            exact = np.hypot([error_without_noise(name, fit) for fit in fits], noise)
-            ratios = spread((error / exact).values.tolist())
-            sizes = cube[name].std(ddof=1), error.median(), noise.median()
-            held = f"{int(holds.sum())} of {len(fits)}"
-            rows.append([name, method, held, *(f"{float(size):.4f}" for size in sizes), ratios])
+    for key, own in pd.DataFrame(records, columns=columns).groupby(["output", "method"]):
+        sizes = own["value"].std(), own["error"].median(), own["noise"].median()
+        held = f"{own['holds'].sum()} of {len(own)}"
+        rows.append([*key, held, *(f"{size:.4f}" for size in sizes), spread(list(own["ratio"]))])
     header = ["Output", "Method", "Holds the truth", "Spread", "Standard error", "Own noise"]
-    print_table([*header, "Over the error with exact slopes"], sorted(rows))
+    print_table([*header, "Over the error with exact slopes"], rows)
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--part", action="append", choices=["linear", "cities", "simulated"])
-    parser.add_argument("--surveys", type=int, default=40)
+    parser.add_argument("--surveys", type=int, default=60)
     parser.add_argument("--workers", type=int)
     parser.add_argument("--stores", type=Path, help="keep the stores here, and resume them")
     options = parser.parse_args()
     parts = options.part or ["linear", "cities", "simulated"]
-    with tempfile.TemporaryDirectory() as scratch, connected(workers=options.workers) as client:
-        stores = options.stores or Path(scratch)
-        if "linear" in parts:
-            linear_part(stores, client)
-        if "cities" in parts:
-            cities_part(stores, client)
-        if "simulated" in parts:
-            simulated_part(stores, client, options.surveys)
+    if {"linear", "cities"}.intersection(parts):
+        with tempfile.TemporaryDirectory() as scratch, connected(workers=options.workers) as client:
+            if "linear" in parts:
+                linear_part(options.stores or Path(scratch), client)
+            if "cities" in parts:
+                cities_part(options.stores or Path(scratch), client)
+    if "simulated" in parts:
+        simulated_part(options.surveys)
