@@ -84,7 +84,7 @@ class SteadyMoves:
     def _amounts(self) -> Totals:
         """What one household adds under each plan."""
         economy, terms, choices, cohorts = self._economy, self._terms, self._choices, self._cohorts
-        retired = _by_age(1.0 * (np.arange(economy.shape[1]) >= cohorts.working_ages))
+        retired = _by_age((np.arange(economy.shape[1]) >= cohorts.working_ages).astype(float))
         in_rc = 1.0 * (np.arange(ROUTES) != MARKET)[:, None, None]
         labour = cohorts.efficiency[..., None, None, None] * choices.hours
         interest = (1 / terms.bond_price - 1) * economy.grid.points

@@ -4,9 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from citysweep.model.city.demography import life_cycle
 from citysweep.model.city.economy import CORE, PERIPHERY, ZONE_OF_HOME, ZONES
 from citysweep.model.city.equilibrium import Equilibrium
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.city.totals import Totals
 from citysweep.model.city_transition.sweep import Period, Stage
 from citysweep.model.out_of_town.markets import OpenMarkets

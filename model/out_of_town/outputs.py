@@ -1,6 +1,6 @@
 """What the model reports."""
 
-from citysweep.model.city.demography import life_cycle
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.city.markets import ZONE_NAMES
 from citysweep.model.out_of_town.moments import YEARS
 from citysweep.model.out_of_town.parameters import PERIODS_SHOWN

@@ -8,6 +8,7 @@ import numpy as np
 from citysweep import data
 from citysweep.model.city import demography
 from citysweep.model.city.economy import Cohorts, Economy, Tastes
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.city.parameters import Parameters as CityParameters
 from citysweep.model.numerics.grids import wealth_grid
 from citysweep.model.out_of_town.parameters import Parameters
@@ -51,13 +52,13 @@ def residents(p: Parameters) -> Economy:
 
     born = by_level("newborn_share", p.productivity_levels - 1)
     born = np.append(born, max(1 - born.sum(), 0.0))
-    ages = demography.life_cycle("age")
-    deaths = demography.life_cycle("death_probability") * (ages >= _FIRST_AGE_OF_DEATH)
+    ages = life_cycle("age")
+    deaths = life_cycle("death_probability") * (ages >= _FIRST_AGE_OF_DEATH)
     efficiency = demography.efficiency_by_age(
         by_level("productivity"), born, p.productivity_fanning
     )
     if p.normalise_efficiency:
-        profile, alive = demography.life_cycle("efficiency"), np.cumprod([1, *(1 - deaths[:-1])])
+        profile, alive = life_cycle("efficiency"), np.cumprod([1, *(1 - deaths[:-1])])
         efficiency /= np.average(profile, weights=alive * (profile > 0))
 
     def of_type(discount: float, extra_stay: float) -> Cohorts:

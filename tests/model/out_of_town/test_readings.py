@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
-from citysweep.model.city.demography import life_cycle
 from citysweep.model.city.economy import PERIPHERY
+from citysweep.model.city.life_cycle import life_cycle
 from citysweep.model.out_of_town.markets import OpenMarkets
 from citysweep.model.out_of_town.profiles import profiles
 from citysweep.model.out_of_town.steady import average_economy
