@@ -34,6 +34,7 @@ def timed(threads: int, sleep: float) -> tuple[float, xr.Dataset]:
     ):
         # Starts every solver process, which takes a core.
         citysweep.sweep(ripples, {"a": range(4 * threads)}, fixed={"sleep": 1.0}, cluster=client)
+        citysweep.calibrate(ripples, **spec, trials=2, cluster=client)  # pays for the imports
         began = time.perf_counter()
         fit = citysweep.calibrate(
             ripples, **spec, starts=STARTS, fixed={"sleep": sleep}, cluster=client
