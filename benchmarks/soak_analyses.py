@@ -170,7 +170,8 @@ def broken_run(
             print(f"kill {killed.total()}: {done} of {whole.points} points stored", file=sys.stderr)
         run_to_end(client)
         if before is not None:
-            needed, made = whole.solves - done, solves(store.parent) - before
+            # A point that is its own baseline is stored twice, and a search's last look not at all.
+            needed, made = max(whole.points, whole.solves) - done, solves(store.parent) - before
             print(f"the last client made {made} solves, with {needed} to go", file=sys.stderr)
             if made > needed + IN_FLIGHT:
                 sys.exit("stored points were solved again")
