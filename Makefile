@@ -31,7 +31,8 @@ lint: install
 
 bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle
 	for name in household city surface trivial limits calibration small_models housing_tax \
-		out_of_town bands best_policy release; do $(BIN)/python benchmarks/$$name.py || exit 1; done
+		out_of_town jacobian bands best_policy release; do \
+		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
 soak: install
 	$(BIN)/python benchmarks/soak.py
