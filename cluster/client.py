@@ -10,7 +10,7 @@ from typing import Any
 
 import dask.config
 from distributed import Client
-from distributed.comm import CommClosedError
+from distributed.comm.core import CommClosedError
 from distributed.versions import VersionMismatchWarning
 
 from citysweep.cluster.interrupts import interruptible

@@ -174,7 +174,7 @@ class Link:
         _addresses[given] = self._address
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", VersionMismatchWarning)
-            fresh = Client(  # type: ignore[no-untyped-call]
+            fresh = Client(
                 self._address,
                 loop=given.loop,
                 security=given.security,

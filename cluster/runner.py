@@ -13,7 +13,7 @@ from collections import Counter
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import dask.config
 from dask.utils import parse_timedelta
@@ -98,7 +98,7 @@ class Runner:
         if timeout is not None and not timeout > 0:
             raise InputError(f"timeout must be a positive number of seconds, not {timeout!r}")
         self._client: Any = client
-        self._loop: asyncio.AbstractEventLoop = self._client.loop.asyncio_loop
+        self._loop: asyncio.AbstractEventLoop = cast(Any, client).loop.asyncio_loop
         self._is_fixed = isinstance(client.cluster, FixedCluster)
         self._model, self._notify = model, notify
         self._remarks, self._on_files = Remarks(model, notify), on_files
