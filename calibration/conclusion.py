@@ -91,7 +91,7 @@ def conclude(
             inference = replace(inference, j_test=None)
         warnings += inference.warnings + _too_rough_to_fit(problem, slopes, fit is not None)
     if fit is not None:
-        warnings += _missed_targets(problem, fit, spread, inference and inference.j_test)
+        warnings += _missed_targets(problem, fit, spread, inference.j_test if inference else None)
     ends = distinct_minima(problem, rests)
     others = [rest.trial for rest in ends if not rest.covers(problem, best)]
     minima = [best] * (fit is not None or len(others) < len(ends)) + others

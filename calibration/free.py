@@ -73,7 +73,7 @@ def starting_values(
     start = {}
     for name, ends in bounds.items():
         value = chosen.get(name, value_of(preset, name))
-        if isinstance(preset.get(name), list | tuple | Mapping) or np.ndim(preset.get(name)):
+        if isinstance(own := preset.get(name), list | tuple | Mapping) or getattr(own, "ndim", 0):
             logging.getLogger("citysweep").warning(
                 "%s holds several values, and the search puts one number in their place; to fit "
                 "them one by one, free its elements, as in %s[0]",

@@ -116,7 +116,7 @@ class _Origins:
         study, problem, best = self._study, self._problem, self._study.best
         if best is None:
             return self._best_scattered(2, 1)
-        chosen = []
+        chosen: list[Trial] = []
         if turn % _TURNS_TO_EVOLVE == 0:
             chosen += filter(None, [_evolved(study, best.values, self._seed + len(study.trials))])
         elif turn % _TURNS_TO_EVOLVE == 1:

@@ -66,7 +66,7 @@ class Surrogate:
         return move, first - loss
 
     def _kernel(self, moves: Array) -> Array:
-        return np.asarray(cdist(moves, self._moves) ** 3) + _SQUARES * (moves @ self._moves.T) ** 2
+        return np.asarray(cdist(moves, self._moves) ** 3 + _SQUARES * (moves @ self._moves.T) ** 2)
 
 
 def _bends(kernel: Array, spare: Array, changes: Array) -> Array:

@@ -133,7 +133,7 @@ class Walk:
         move = move * np.sign(move[np.abs(move / self.sizes).argmax()])
         ways = [self._problem.moved(self.at.values, m) - self.at.values for m in (move, -move)]
         ahead, back = (abs(way / self.sizes @ (move / self.sizes)) for way in ways)
-        return move if ahead >= 0.9 * back else -move
+        return np.asarray(move if ahead >= 0.9 * back else -move)
 
     def _tried(self, points: list[Array], stage: str) -> Search[list[Trial]]:
         trials = yield from tried(points, stage)

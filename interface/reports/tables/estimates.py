@@ -37,7 +37,7 @@ def interval_of(one: xr.Dataset) -> Array:
     if one.get("log_scale"):
         with np.errstate(over="ignore"):
             return np.asarray(estimate * np.exp(reach / estimate))
-    return estimate + reach
+    return np.asarray(estimate + reach)
 
 
 def _with_errors(one: xr.Dataset, estimate: float) -> list[Cell]:
