@@ -4,14 +4,14 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 GROUPS := --no-default-groups
 
-.PHONY: run test browser lint bench docs soak portable macs oldest lock install clean
+.PHONY: run test browser lint bench bench-fits docs soak portable macs oldest lock install clean
 
 run: install  ## The welfare curve: mandate.zarr and mandate.png
 	$(BIN)/citysweep sweep mandate
 
 test lint docs soak portable: GROUPS := --group dev
 browser: GROUPS := --group dev --group browser
-bench: GROUPS := --group dev --group peers
+bench bench-fits: GROUPS := --group dev --group peers
 
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile -q --durations 10
@@ -30,9 +30,15 @@ lint: install
 	@! grep -q '://' uv.lock || { echo "uv.lock names a package index; run make lock"; exit 1; }
 
 bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle
-	for name in household city surface trivial limits calibration small_models housing_tax \
+	for name in household city surface trivial limits calibration starts small_models housing_tax \
 		out_of_town jacobian bands best_policy release; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
+
+bench-fits: install  ## The counts of docs/results/calibration.md; half an hour, and load does not matter
+	$(BIN)/python benchmarks/intervals.py
+	$(BIN)/python benchmarks/intervals.py tenure --samples 50 --surveys 60
+	$(BIN)/python benchmarks/more_wild.py --seeds 1
+	$(BIN)/python benchmarks/new_york_full.py
 
 soak: install
 	$(BIN)/python benchmarks/soak.py

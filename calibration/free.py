@@ -73,7 +73,8 @@ def starting_values(
     start = {}
     for name, ends in bounds.items():
         value = chosen.get(name, value_of(preset, name))
-        if isinstance(own := preset.get(name), list | tuple | Mapping) or getattr(own, "ndim", 0):
+        own = preset.get(name)
+        if isinstance(own, list | tuple | Mapping) or getattr(own, "shape", ()) != ():
             logging.getLogger("citysweep").warning(
                 "%s holds several values, and the search puts one number in their place; to fit "
                 "them one by one, free its elements, as in %s[0]",
