@@ -144,7 +144,7 @@ class _Pickler(cloudpickle.Pickler):  # type: ignore[misc]
             # cloudpickle would drop the file's name, which a traceback needs.
             self.files.add(value.co_filename)
             self.imported.update(_imports_in(value))
-            return marshal.loads, (marshal.dumps(value, _MARSHAL_WITHOUT_MEMO),)
+            return marshal.loads, (_marshalled(value),)
         if isinstance(value, ModuleType):
             self.imported.add(value.__name__)
         elif isinstance(value, FunctionType | type):
@@ -188,6 +188,14 @@ class _ValuePickler(cloudpickle.Pickler):  # type: ignore[misc]
     def reducer_override(self, value: Any) -> Any:
         place = self._places.get(id(value))
         return super().reducer_override(value) if place is None else (_code_at, (place,))
+
+
+def _marshalled(code: CodeType) -> bytes:
+    """Without a memo the same code gives the same bytes, so workers need not load it again."""
+    try:
+        return marshal.dumps(code, _MARSHAL_WITHOUT_MEMO)
+    except ValueError:  # from Python 3.14, the slice in `x[:1]` is a constant of a newer format
+        return marshal.dumps(code)
 
 
 def _code_at(place: int) -> Any:

@@ -69,6 +69,12 @@ def test_siblings_packages_data_and_numba_functions_travel(solve_files):
     assert results.solved(0).outputs == {"a": 9, "b": 12, "c": 30}
 
 
+def test_code_with_a_constant_slice_travels(client, drained):
+    with Runner(client, load_model(lambda x: sum([x, 1.0, 2.0][:2]))) as runner:
+        runner.submit(Batch({"x": 3.0}))
+        assert drained(runner)[0].solved(0).outputs == {"value": 4}
+
+
 def test_an_object_with_recursive_and_vectorised_kernels_travels(solve_files):
     model = """
         import dataclasses
