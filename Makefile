@@ -4,17 +4,20 @@ UV := .tools/bin/uv
 BIN := .venv/bin
 GROUPS := --no-default-groups
 
-.PHONY: run test browser lint bench bench-fits docs soak portable macs oldest lock install clean
+.PHONY: run test test-slow browser lint bench bench-fits docs soak portable macs oldest lock install clean
 
 run: install  ## The welfare curve: mandate.zarr and mandate.png
 	$(BIN)/citysweep sweep mandate
 
-test lint docs soak portable: GROUPS := --group dev
+test test-slow lint docs soak portable: GROUPS := --group dev
 browser: GROUPS := --group dev --group browser
 bench bench-fits: GROUPS := --group dev --group peers
 
 test: install
-	$(BIN)/pytest -n 2 --dist loadfile -q --durations 10
+	$(BIN)/pytest -n 2 --dist loadfile -q --durations 10 -m "not slow"
+
+test-slow: install  ## Every example of the manual, the notebooks, and a short soak
+	$(BIN)/pytest -n 2 -q --durations 10 -m slow
 
 browser: install  ## The pages of `report`, in Chromium; screenshots go to build/screenshots
 	$(BIN)/pytest -q -s tests/interface/reports/browser
@@ -31,14 +34,15 @@ lint: install
 
 bench: install  ## Every figure of docs/performance.md; leave the machine otherwise idle
 	for name in household city surface trivial limits calibration starts small_models housing_tax \
-		out_of_town jacobian bands best_policy release; do \
+		out_of_town jacobian bands release; do \
 		$(BIN)/python benchmarks/$$name.py || exit 1; done
 
-bench-fits: install  ## The counts of docs/results/calibration.md; half an hour, and load does not matter
+bench-fits: install  ## The searches of docs/results/; an hour, and load does not matter
 	$(BIN)/python benchmarks/intervals.py
 	$(BIN)/python benchmarks/intervals.py tenure --samples 50 --surveys 60
 	$(BIN)/python benchmarks/more_wild.py --seeds 1
 	$(BIN)/python benchmarks/new_york_full.py
+	$(BIN)/python benchmarks/best_policy.py
 
 soak: install
 	$(BIN)/python benchmarks/soak.py

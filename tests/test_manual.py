@@ -61,6 +61,7 @@ def bucket(monkeypatch):
     server.stop()
 
 
+@pytest.mark.slow
 @pages_with(EXAMPLE)
 def test_a_pages_examples_run_from_top_to_bottom(page, tmp_path, request):
     text, script = page.read_text("utf-8"), ""
@@ -97,6 +98,7 @@ def test_there_are_four_notebooks():
     assert len(NOTEBOOKS) == 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", NOTEBOOKS, ids=lambda path: path.stem)
 def test_a_notebook_runs_with_a_progress_bar_and_a_picture(path, tmp_path):
     notebook = nbformat.read(path, as_version=4)

@@ -44,7 +44,7 @@ def faulty(a: float = 1.0, room: str = ""):
         if a == 23:
             np.ones(2**57)
         if a == 24:
-            return {"z": 1.0}
+            return None
         if a == 25:
             return {"y": [1.0, 2.0]}
     if a == 26:

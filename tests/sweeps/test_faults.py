@@ -84,7 +84,7 @@ def test_a_model_that_misbehaves_fails_only_its_points(commands, toy, remote, pl
     assert commands.run("sweep", "job.toml", *remote)[0] == 1
     cube = plain_open(commands.store)
     assert cube.status.values.tolist() == [1] * 20 + [3] * 6 + [2] + [1] * 33
-    reasons = ["unlucky", "SIGKILL", "time", "MemoryError", "returned z", "shape", "nobody builds"]
+    reasons = ["unlucky", "SIGKILL", "time", "MemoryError", "only None", "shape", "nobody builds"]
     for reason, message in zip(reasons, cube.message.values[20:27], strict=True):
         assert reason in message
     assert len(summarise(Store(commands.store)).failures) == 5
@@ -209,6 +209,7 @@ def test_another_spec_an_edited_model_damage_and_a_newer_format(
     assert (code, "format_version 2" in printed) == (2, True)
 
 
+@pytest.mark.slow
 def test_a_short_soak(tmp_path):
     soak = Path(__file__).parents[2] / "benchmarks" / "soak.py"
     command = [sys.executable, soak, "--kills", "6"]

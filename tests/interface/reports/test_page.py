@@ -46,7 +46,8 @@ def test_the_page_holds_every_digit_and_refers_to_nothing_outside(command, store
     np.testing.assert_array_equal(page.numbers("rent"), cube.rent.values.reshape(-1))
     links = [attrs[key] for _, attrs in page.tags for key in ("src", "href") if key in attrs]
     assert links and all(link.startswith(("#", "data:")) for link in links)
-    assert {"status": "no_equilibrium", "message": "nobody builds"} in page.cube["reasons"]
+    reason = {"status": "no_equilibrium", "message": "nobody builds", "caveat": ""}
+    assert reason in page.cube["reasons"]
     assert cube.attrs["model"] in page.words and "cap = [-1" in page.words
 
 
