@@ -19,7 +19,7 @@ import xyzpy
 from harness import figure, interleaved, print_table, ratio, seconds_of, spread, warm_pool
 
 import citysweep
-import citysweep.solving
+import citysweep.equilibrium
 from citysweep.cluster.client import connected
 from citysweep.specs.spec_files import find_spec, read_spec
 from citysweep.sweeps.plan import plan_sweep
@@ -35,7 +35,7 @@ def surface(every):
 
 
 def solve_alone(mandate, upzoning, outputs):
-    citysweep.solving.CPU_COUNT = 1  # a lone solve would take every core, and two would collide
+    citysweep.equilibrium.CPU_COUNT = 1  # a lone solve would take every core, and two would collide
     try:
         point = citysweep.solve("city", outputs=outputs, mandate=mandate, upzoning=upzoning)
     except citysweep.NoEquilibrium:
