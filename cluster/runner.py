@@ -192,7 +192,7 @@ class Runner:
             self._failure = self._failure or refusal(self._model.name, {worker: problem})
             return None
         if pickled in (None, LACKS_MODEL):
-            self._send(job, supply=worker if pickled and self._is_due_a_model(worker) else None)
+            self._send(job, supply=bool(pickled) and self._is_due_a_model(worker))
             return None
         done: Results = pickle.loads(pickled)
         if done.files:
@@ -266,7 +266,7 @@ class Runner:
             for job in unsent:
                 self._send(job)
 
-    def _send(self, job: _Job, supply: str | None = None) -> None:
+    def _send(self, job: _Job, supply: bool = False) -> None:
         """A job that cannot be sent stays pending, until the link is back or `take` says why."""
         previous, self._running[job] = self._running.get(job), None
         if not (self._interrupts.is_asked or self._failure):
@@ -284,7 +284,7 @@ class Runner:
         if previous is not None:
             previous.release()
 
-    def _task_for(self, job: _Job, supply: str | None) -> Any:
+    def _task_for(self, job: _Job, supply: bool) -> Any:
         if not self._is_connected():
             return None
         try:
@@ -293,10 +293,11 @@ class Runner:
             raise InputError(f"a parameter's value cannot be sent to workers: {error}") from error
         stop_after = longest_task_seconds(self._piece_seconds, self.threads)
         case = (job.case, len(job.batch) - len(job.rest)) if job.case else None
-        model = (self._model_key, self._model_argument(supply is not None))
+        model = (self._model_key, self._model_argument(supply))
         call = (self._task, *model, batch, self._timeout, stop_after, self._link.address, case)
-        where = {"workers": [supply], "allow_other_workers": True} if supply else {}
-        return self._submit("solve", *call, priority=job.priority, **where)
+        # The worker that lacks the model is idle, so it tends to get this. It is not named: once
+        # all workers have died, Dask never again schedules a task that prefers a dead one.
+        return self._submit("solve", *call, priority=job.priority)
 
     def _is_due_a_model(self, worker: str) -> bool:
         """A new worker turns down many tasks at once, and one answer is enough."""

@@ -29,7 +29,7 @@ def town(context, a: float = 1.0, b: float = 1.0, c: float = 1.0, room: str = ""
     with calls.open("a") as file:
         print(a, b, c, file=file)
     place = len(calls.read_text().splitlines())
-    while gate.exists() and place >= len(gate.read_bytes()):
+    while gate.exists() and place >= gate.stat().st_size:  # read, it would count as data
         time.sleep(0.02)
     memory = sum(near.state[0] for near in context.neighbours)
     outputs = {"x": a**2 * b + 1e-9 * memory, "y": np.sin(a) * b, "z": c**3 * a}
@@ -39,13 +39,9 @@ TARGETS = {"x": 2.0, "y": 0.7, "z": 3.0}
 
 
 class Job:
-    """A calibration whose model waits, from a chosen call on, until the gate is opened.
+    """A calibration whose model waits, from a chosen call on, until the gate is opened."""
 
-    The gate is in a room apart: among the model's own files, it would count as its data.
-    """
-
-    def __init__(self, commands, client, wait_until, room):
-        self.room = room
+    def __init__(self, commands, client, wait_until):
         self.commands, self.client, self._wait_until = commands, client, wait_until
         self.folder, self.store = commands.folder, commands.store
         (self.folder / "town.py").write_text(MODEL)
@@ -53,7 +49,7 @@ class Job:
             model="town.py:town",
             free={name: [0, 3] for name in "abc"},
             targets=TARGETS,
-            fixed={"room": str(room)},
+            fixed={"room": str(self.folder)},
             tolerance=1e-6,
         )
         self.unbroken = self.run(self.folder / "unbroken.zarr")
@@ -66,14 +62,14 @@ class Job:
 
     def start_and_hold(self, stored, *options):
         """Returns once `stored` trials are in the store and the next one is being solved."""
-        (self.room / "gate").write_bytes(b"." * (stored - len(self.stored()) + 1))
+        (self.folder / "gate").write_bytes(b"." * (stored - len(self.stored()) + 1))
         process = self.commands.start("calibrate", "job.toml", *options)
         self._wait_until(lambda: process.poll() is not None or len(self.stored()) >= stored, 400)
         assert process.poll() is None, self.commands.outcome(process)
         return process
 
     def open_gate(self):
-        (self.room / "gate").unlink()
+        (self.folder / "gate").unlink()
 
     def stored(self):
         if not self.store.exists():
@@ -82,16 +78,16 @@ class Job:
         return {" ".join(map(str, row)) for row in fit.value[fit.status == 1].values.tolist()}
 
     def calls(self):
-        lines = (self.room / "calls").read_text().splitlines()
-        (self.room / "calls").write_text("")
+        lines = (self.folder / "calls").read_text().splitlines()
+        (self.folder / "calls").write_text("")
         return lines
 
 
 @pytest.fixture
-def job(commands, client, wait_until, tmp_path_factory):
-    made = Job(commands, client, wait_until, tmp_path_factory.mktemp("room"))
+def job(commands, client, wait_until):
+    made = Job(commands, client, wait_until)
     yield made
-    (made.room / "gate").unlink(missing_ok=True)
+    (made.folder / "gate").unlink(missing_ok=True)
 
 
 def test_killed_on_one_worker_and_run_again_on_two_it_makes_the_same_trials(job, wait_until):
