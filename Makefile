@@ -16,7 +16,7 @@ bench bench-fits: GROUPS := --group dev --group peers
 test: install
 	$(BIN)/pytest -n 2 --dist loadfile -q --durations 10 -m "not slow"
 
-test-slow: install  ## Every example of the manual, the notebooks, and a short soak
+test-slow: install  ## Every example of the manual, the notebooks, a short soak and a few whole studies
 	$(BIN)/pytest -n 2 -q --durations 10 -m slow
 
 browser: install  ## The pages of `report`, in Chromium; screenshots go to build/screenshots

@@ -81,6 +81,7 @@ def test_the_wheel_holds_every_file(package, command):
     assert citysweep.__version__ in command("--version").stdout
 
 
+@pytest.mark.slow
 def test_mandate_runs_without_writing_to_the_install_or_reading_the_users_folders(
     package, command, tmp_path
 ):

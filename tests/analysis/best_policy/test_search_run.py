@@ -85,6 +85,7 @@ def test_a_search_cut_short_goes_on_to_the_same_store(store, client, tmp_path, c
     assert not calls()
 
 
+@pytest.mark.slow
 def test_a_damaged_store_is_mended_on_one_worker_by_the_command(store, commands):
     shutil.copytree(store, commands.store)
     (commands.store / "simulated" / "0.0").write_bytes(b"damaged")

@@ -22,6 +22,7 @@ def test_a_preset_meets_the_targets(solved, preset):
         assert solved(preset=preset).outputs[name] == pytest.approx(target, rel=0.001), name
 
 
+@pytest.mark.slow
 def test_the_default_preset_is_what_its_study_finds(client, tmp_path):
     """If this fails, run the study again and write the preset with `citysweep export`."""
     fit = citysweep.run("housing-tax-calibration", store=tmp_path / "fit.zarr", cluster=client)
