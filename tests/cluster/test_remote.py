@@ -3,6 +3,7 @@
 import ctypes
 import os
 import signal
+import ssl
 import sys
 import time
 
@@ -79,6 +80,10 @@ def test_a_run_waits_for_workers_and_survives_faults_without_a_nanny(
             assert [results.status.tolist() for results in drained(runner)] == [[3, 1]] * 2
 
 
+@pytest.mark.skipif(
+    sys.version_info >= (3, 13) and ssl.OPENSSL_VERSION_INFO >= (3, 4),
+    reason="Dask's scheduler drops healthy TLS connections there; see docs/clusters.md",
+)
 def test_tls_comes_from_dasks_configuration(dask_commands, tmp_path, solve_on):
     security = Security.temporary()
     certificate, key = tmp_path / "certificate.pem", tmp_path / "key.pem"
