@@ -104,7 +104,6 @@ class Runner:
         self._remarks, self._on_files = Remarks(model, notify), on_files
         self._timeout, self._piece_seconds = timeout, piece_seconds
         self._packed = packed(model)
-        self._model_key, self._shipment, _ = self._packed
         self._shared_shipment: Future[bytes] | None = None
         self._supplied: dict[str, float] = {}
         self._task = vetted_task()
@@ -293,7 +292,7 @@ class Runner:
             raise InputError(f"a parameter's value cannot be sent to workers: {error}") from error
         stop_after = longest_task_seconds(self._piece_seconds, self.threads)
         case = (job.case, len(job.batch) - len(job.rest)) if job.case else None
-        model = (self._model_key, self._model_argument(supply))
+        model = (self._packed.key, self._model_argument(supply))
         call = (self._task, *model, batch, self._timeout, stop_after, self._link.address, case)
         # The worker that lacks the model is idle, so it tends to get this. It is not named: once
         # all workers have died, Dask never again schedules a task that prefers a dead one.
@@ -309,14 +308,16 @@ class Runner:
 
     def _model_argument(self, is_asked_for: bool) -> Any:
         """Workers keep the model. In every task it would fill the socket of a slow scheduler."""
-        if len(self._shipment) > _LARGEST_MODEL_IN_EVERY_TASK and not is_asked_for:
+        if len(self._packed.shipment) > _LARGEST_MODEL_IN_EVERY_TASK and not is_asked_for:
             return None
-        if len(self._shipment) <= _LARGEST_MODEL_IN_ANY_TASK:
-            return self._shipment
+        if len(self._packed.shipment) <= _LARGEST_MODEL_IN_ANY_TASK:
+            return self._packed.shipment
         if self._shared_shipment is None:
             with warnings.catch_warnings():
                 warnings.filterwarnings("ignore", "Sending large graph")
-                self._shared_shipment = self._submit("model", bytes, self._shipment, priority=1)
+                self._shared_shipment = self._submit(
+                    "model", bytes, self._packed.shipment, priority=1
+                )
         return self._shared_shipment
 
     def _submit(self, kind: str, *call: Any, **options: Any) -> Any:
@@ -337,7 +338,9 @@ class Runner:
         """If the link breaks meanwhile, each worker is still vetted by its first task."""
 
         async def vet() -> dict[str, str]:
-            problems = await problems_of_workers(self._client, self._model_key, self._shipment)
+            problems = await problems_of_workers(
+                self._client, self._packed.key, self._packed.shipment
+            )
             self._link.threads = sum((await self._client.nthreads()).values())
             return problems
 
